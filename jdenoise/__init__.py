@@ -1,0 +1,1 @@
+"""Differentiable image denoising by nonlinear diffusion."""

@@ -1,0 +1,1 @@
+"""Colour, noise, metrics, tiles and files."""

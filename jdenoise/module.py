@@ -1,0 +1,129 @@
+"""Frozen dataclasses that are JAX pytrees: numbers are leaves, counts and choices are static."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jdenoise.errors import InputError
+
+Role = Literal["static", "positive", "non-negative", "constant"]
+Tree = TypeVar("Tree")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a count or a choice. Changing it recompiles."""
+    return dataclasses.field(default=default, metadata={"role": "static"})
+
+
+def parameter(default: Any = dataclasses.MISSING, *, allow_zero: bool = False) -> Any:
+    """Declare a positive physical parameter: one number, or one a time step.
+
+    `fit` learns its logarithm, so it stays positive, and a zero stays zero.
+    """
+    return dataclasses.field(default=default, metadata={"role": "non-negative" if allow_zero else "positive"})
+
+
+def constant(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a number that can change without recompiling, and that `fit` leaves alone."""
+    return dataclasses.field(default=default, metadata={"role": "constant"})
+
+
+def role(field: dataclasses.Field[Any]) -> Role | None:
+    """How a field was declared; None for weights and for nested parts."""
+    return field.metadata.get("role")
+
+
+def is_parameter(field: dataclasses.Field[Any]) -> bool:
+    return role(field) in ("positive", "non-negative")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Module:
+    """Base class that turns annotated fields into a frozen pytree.
+
+    >>> class Charbonnier(Module):
+    ...     lam: float = parameter()
+    ...     def __call__(self, gradient):
+    ...         return (1 + (gradient / self.lam) ** 2) ** -0.5
+    >>> jax.tree.leaves(Charbonnier(lam=20.0))
+    [20.0]
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        names = [field.name for field in dataclasses.fields(cls) if role(field) != "static"]
+        static_names = [field.name for field in dataclasses.fields(cls) if role(field) == "static"]
+
+        def flatten(module: Module) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(module, name)) for name in names]
+            return children, tuple(getattr(module, name) for name in static_names)
+
+        def unflatten(choices: tuple[Any, ...], children: Any) -> Module:
+            values = zip([*static_names, *names], [*choices, *children], strict=True)
+            return _build_unchecked(cls, dict(values))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in filter(is_parameter, dataclasses.fields(self)):
+            value = getattr(self, field.name)
+            if value is not None:
+                object.__setattr__(self, field.name, _checked_parameter(field, value))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+def map_fields(function: Callable[[str, dataclasses.Field[Any], Any], Any], tree: Tree, prefix: str = "") -> Tree:
+    """Replace each declared number of the Modules in `tree` by `function(dotted_name, field, value)`."""
+
+    def visit(path: Any, node: Any) -> Any:
+        if not isinstance(node, Module):
+            return node
+        stem = f"{prefix}{dotted(path)}." if path else prefix
+        values = {}
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name)
+            if role(field) is None:
+                value = map_fields(function, value, f"{stem}{field.name}.")
+            elif role(field) != "static" and value is not None:
+                value = function(stem + field.name, field, value)
+            values[field.name] = value
+        return _build_unchecked(type(node), values)
+
+    return jax.tree.map_with_path(visit, tree, is_leaf=lambda node: isinstance(node, Module))
+
+
+def dotted(path: Any) -> str:
+    """A pytree path as users write it: `diffusivity.lam`."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def require_count(name: str, value: Any, *, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def _build_unchecked(cls: type[Module], values: dict[str, Any]) -> Module:
+    # Gradients and optimiser states have a model's structure, but not its signs.
+    module = object.__new__(cls)
+    module.__dict__.update(values)
+    return module
+
+
+def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jax.numpy.asarray(value)
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "iuf" or numbers.ndim > 1 or numbers.size == 0:
+        raise InputError(f"{field.name} must be one number, or one number a step, got {value!r}")
+    in_range = numbers >= 0 if role(field) == "non-negative" else numbers > 0
+    if not np.all(in_range & np.isfinite(numbers)):
+        raise InputError(f"{field.name} must be {role(field)} and finite, got {numbers.tolist()}")
+    if isinstance(value, jax.Array) and numbers.dtype.kind == "f":
+        return value
+    return float(numbers) if numbers.ndim == 0 else numbers.astype(float)
