@@ -1,0 +1,56 @@
+"""The theta-scheme."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jdenoise.errors import InputError
+from jdenoise.module import constant, require_count, static
+from jdenoise.pde.grid import Faces, outflow, total_weight
+from jdenoise.pde.linear_solve import conjugate_gradient
+from jdenoise.pde.scheme import Problem, Report, Scheme
+
+
+class Implicit(Scheme):
+    """`(1 + theta tau (L + mu)) (u' - u) = -tau (L u + mu (u - f))`, solved by conjugate gradients.
+
+    `theta=1` is backward Euler and `theta=0.5` is Crank-Nicolson; everything between is stable for any step.
+    `tol` bounds each channel's residual relative to the right-hand side above. It defaults to 1e-3 in float32
+    and 1e-9 in float64.
+    """
+
+    theta: float = constant(1.0)
+    tol: float | None = constant(None)
+    max_iterations: int = static(5000)
+
+    warns_when_traced: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_count("max_iterations", self.max_iterations, least=1)
+        if not isinstance(self.theta, jax.core.Tracer):
+            if not 0.5 <= self.theta <= 1:
+                raise InputError(f"theta must be from 0.5 to 1, got {self.theta}; Explicit() is theta 0")
+            object.__setattr__(self, "theta", float(self.theta))
+        if not isinstance(self.tol, jax.core.Tracer | None) and not 0 < self.tol < 1:
+            raise InputError(f"tol must be between 0 and 1, got {self.tol}")
+
+    def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
+        implicit_time = jnp.asarray(self.theta, u.dtype) * problem.tau
+        mass = jnp.broadcast_to(1 + implicit_time * problem.mu, u.shape)
+        weights = tuple(jnp.broadcast_to(implicit_time * w, (len(u), *w.shape[1:])) for w in problem.weights)
+        change, reports = lax.map(lambda s: self._solve(*s), (mass, weights, problem.tau * problem.rate(u)))
+        return u + change, reports.worst()
+
+    def describe_failure(self, residual: float) -> str:
+        return f"{super().describe_failure(residual)}: raise max_iterations or tol, or lower tau"
+
+    def _solve(self, mass: Array, weights: Faces, rhs: Array) -> tuple[Array, Report]:
+        default_tol = 1e-9 if rhs.dtype == jnp.float64 else 1e-3
+        tol = default_tol if self.tol is None else self.tol
+        diagonal = mass + total_weight(weights)
+        x, report = conjugate_gradient(
+            lambda x: mass * x + outflow(weights, x), rhs, lambda r: r / diagonal, tol, self.max_iterations
+        )
+        return x + jnp.sum(rhs - mass * x) / jnp.sum(mass), report

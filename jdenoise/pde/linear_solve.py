@@ -1,0 +1,56 @@
+"""Conjugate gradients with implicit derivatives and a report that can be trusted."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+
+from jdenoise.pde.report import Report
+
+LinearMap = Callable[[Array], Array]
+
+
+def conjugate_gradient(
+    matvec: LinearMap, rhs: Array, preconditioner: LinearMap | None, tol: ArrayLike, max_iterations: int
+) -> tuple[Array, Report]:
+    """Solve the symmetric positive definite system `matvec(x) = rhs` to `|rhs - A x| <= tol |rhs|`.
+
+    It starts from zero, so pass the equation for a correction. All of `rhs` shares one tolerance: map over
+    independent systems.
+    """
+
+    def iterate(b: Array) -> Array:
+        return cg(matvec, b, tol=tol, atol=0.0, maxiter=max_iterations, M=preconditioner)[0]
+
+    x = differentiable_solve(matvec, rhs, iterate)
+    return x, check_solution(matvec, x, rhs, tol)
+
+
+def differentiable_solve(matvec: LinearMap, rhs: Array, solver: LinearMap) -> Array:
+    """`solver(rhs)`, differentiated as the exact solution of the symmetric system `matvec(x) = rhs`.
+
+    A derivative is one more call of `solver`, so its memory does not depend on the iterations inside.
+    """
+
+    def solve(_: LinearMap, b: Array) -> Array:
+        # The cotangent of a mean is so small that its squares underflow in float32.
+        scale = _scale(b)
+        return scale * solver(b / scale)
+
+    return lax.custom_linear_solve(matvec, rhs, solve, symmetric=True)
+
+
+def check_solution(matvec: LinearMap, x: Array, rhs: Array, tol: ArrayLike) -> Report:
+    """Measure the true relative residual, since `cg` reports nothing, not even a NaN."""
+    misfit, rhs = lax.stop_gradient((rhs - matvec(x), rhs))
+    scale = _scale(rhs)
+    residual = jnp.linalg.norm(misfit / scale) / jnp.maximum(jnp.linalg.norm(rhs / scale), 1)
+    # CG stops on a running residual, from which the true one drifts by rounding.
+    return Report(residual <= 2 * tol + 100 * jnp.finfo(x.dtype).eps, residual)
+
+
+def _scale(values: Array) -> Array:
+    largest = jnp.max(jnp.abs(values))
+    return jnp.where(largest == 0, 1, largest)
