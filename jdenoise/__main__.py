@@ -1,0 +1,6 @@
+"""`python -m jdenoise`."""
+
+from jdenoise.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

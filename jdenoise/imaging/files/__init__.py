@@ -1,0 +1,90 @@
+"""Read and write image files with their depth, axes and metadata. Nothing here imports JAX."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from jdenoise.atomic import atomic_path
+from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.imaging.files import convert
+from jdenoise.imaging.files.formats import format_by_content, format_by_name, is_image_name
+from jdenoise.imaging.files.image import MAX_PIXELS, ImageFile, Metadata
+
+__all__ = [
+    "MAX_PIXELS",
+    "ImageFile",
+    "Metadata",
+    "check_writable",
+    "is_image_name",
+    "read_image",
+    "read_picture",
+    "write_image",
+]
+
+
+def read_image(path: str | Path, *, max_pixels: int = MAX_PIXELS) -> ImageFile:
+    """Read every page, frame and series of a file. The content decides the format, not the extension."""
+    path = Path(path)
+    with _failing_as(f"cannot read {path}"):
+        if path.exists() and not path.is_file():
+            raise InputError("it is not a file")
+        return format_by_content(path).read(path, max_pixels)
+
+
+def read_picture(path: str | Path, *, max_pixels: int = MAX_PIXELS) -> np.ndarray:
+    """Read one grey (H, W) or RGB (H, W, 3) picture in the file's dtype, without alpha."""
+    image = read_image(path, max_pixels=max_pixels)
+    with _failing_as(f"cannot read {path} as one picture"):
+        return convert.plain_picture(image)
+
+
+def check_writable(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
+    """Raise the error that `write_image` would refuse with, before any time is spent on the pixels."""
+    path = Path(path)
+    with _failing_as(f"cannot write {path}"):
+        _check_vacant(path, overwrite)
+        convert.check_fits(image, format_by_name(path))
+
+
+def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
+    """Write atomically, in the format that the extension names.
+
+    What the format cannot hold is named in a `JdenoiseWarning`. Pages and values are never dropped:
+    that is an `InputError`.
+    """
+    path = Path(path)
+    check_writable(path, image, overwrite=overwrite)
+    target = format_by_name(path)
+    with atomic_path(path) as scratch, _failing_as(f"cannot write {path}"):
+        image = convert.fit_to(image, target)
+        if path.exists():
+            scratch.touch(mode=0o600)  # no more open, at any moment, than the file that it replaces
+        target.write(scratch, image)
+        _check_vacant(path, overwrite)  # encoding takes a while
+        if path.exists():
+            scratch.chmod(path.stat().st_mode & 0o777 | 0o600)
+    for caveat in dict.fromkeys(caveat for series in image.series for caveat in series.caveats):
+        warnings.warn(f"{path}: {caveat}", JdenoiseWarning, stacklevel=2)
+
+
+def _check_vacant(path: Path, overwrite: bool) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError("it exists and is not a file")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError("it exists; --overwrite replaces it")
+
+
+@contextmanager
+def _failing_as(prefix: str) -> Iterator[None]:
+    """Codecs meet a damaged file with every kind of exception. Make each one a line that names the file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise InputError(f"{prefix}: {' '.join(cause.split())}") from error

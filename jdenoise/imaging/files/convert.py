@@ -1,0 +1,170 @@
+"""Fit an image to what a format can hold. Each change leaves a caveat; losing pages or values is refused."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+
+from jdenoise.errors import InputError
+from jdenoise.imaging.files.formats import JPEG, NIFTI, NPY, TIFF, Format
+from jdenoise.imaging.files.image import USUAL_BANDS, ImageFile, Native, picture_axes
+
+METADATA_NAMES = {
+    "icc_profile": "the ICC profile",
+    "exif": "the EXIF data",
+    "xmp": "the XMP data",
+    "dpi": "the resolution",
+    "text": "the text fields",
+    "animation": "the frame timing",
+}
+PICTURE_BANDS = ("L", "W", "RGB", "CMYK")
+
+
+def check_fits(image: ImageFile, target: Format) -> None:
+    if _is_native(image, target) and not target.bands:
+        return
+    if not _keeps_series(image, target) and not all(other.is_preview for other in image.others):
+        raise InputError(f"{target.name} cannot hold {len(image.series)} series of pages; write a TIFF")
+    if not target.bands:
+        return
+    if image.planes > 1 and not (image.metadata.animation and "animation" in target.holds):
+        raise InputError(f"{target.name} cannot hold a stack of {image.planes} pictures; write a TIFF")
+    if image.bands.rstrip("Aa") not in PICTURE_BANDS:
+        raise InputError(f"{target.name} cannot hold {len(image.bands)} bands; write a TIFF")
+    if image.metadata.rescale or image.pixels.dtype.name not in ("bool", "uint8", "uint16"):
+        values = "rescaled" if image.metadata.rescale else image.pixels.dtype.name
+        raise InputError(f"{target.name} cannot hold {values} values; write a TIFF")
+    if max(image.length("X"), image.length("Y")) > target.max_side:
+        raise InputError(f"{target.name} cannot hold a side above {target.max_side} pixels; write a TIFF")
+
+
+def fit_to(image: ImageFile, target: Format) -> ImageFile:
+    """Return the image as `target.write` takes it. It must have passed `check_fits`."""
+    if lost := _losses(image, target):
+        image = image.with_caveat(f"{target.name} cannot hold {', '.join(lost)}")
+    if not _keeps_series(image, target):
+        image = replace(image, others=())
+    if not _is_native(image, target):
+        image = replace(image, native=Native())
+    if "rescale" not in target.holds:
+        image = _real_values(image)
+    if target.bands:
+        return _fit_depth(_fit_bands(_as_frames(image), target.bands), target.dtypes)
+    if target in (NPY, NIFTI) and image.bands.startswith(("W", "CMYK")):
+        return image.with_caveat(f"{target.name} does not record that the values are amounts of ink")
+    return image
+
+
+def plain_picture(image: ImageFile) -> np.ndarray:
+    if image.planes > 1 or not all(other.is_preview for other in image.others):
+        raise InputError(f"it is a stack of {sum(series.planes for series in image.series)} pictures")
+    if image.bands.rstrip("Aa") not in PICTURE_BANDS:
+        raise InputError(f"it has {len(image.bands)} bands")
+    pixels = _fit_bands(_as_frames(_real_values(image)), ("L", "RGB")).pixels
+    return _bytes_from_bits(pixels) if pixels.dtype == bool else pixels
+
+
+def transposed(image: ImageFile, order: str) -> ImageFile:
+    """Sort the axes into `order`. Those that it does not name come first."""
+    indices = sorted(range(len(image.axes)), key=lambda index: order.find(image.axes[index]))
+    return replace(
+        image, pixels=image.pixels.transpose(indices), axes="".join(image.axes[i] for i in indices)
+    )
+
+
+def _is_native(image: ImageFile, target: Format) -> bool:
+    return type(image.native).__module__.startswith(target.module)
+
+
+def _keeps_series(image: ImageFile, target: Format) -> bool:
+    return "series" in target.holds or (target is JPEG and _is_native(image, target))
+
+
+def _losses(image: ImageFile, target: Format) -> list[str]:
+    held = set(target.holds)
+    if "exif" in held and image.metadata.exif and not _is_native(image, TIFF):
+        held.add("dpi")  # EXIF has its own field for it
+    lost = [name for key, name in METADATA_NAMES.items() if getattr(image.metadata, key) and key not in held]
+    if image.spacing and "spacing" not in held:
+        lost.append("the voxel spacing")
+    if image.others and not _keeps_series(image, target):
+        lost.append("the embedded previews")
+    if target is NPY and image.axes.strip("Q") not in ("YX", "YXS", "ZYX"):
+        lost.append(f"the axis names {image.axes}")
+    return lost if _is_native(image, target) else lost + image.native.losses()
+
+
+def _real_values(image: ImageFile) -> ImageFile:
+    if not image.metadata.rescale:
+        return image
+    slope, intercept = image.metadata.rescale
+    pixels = image.pixels.astype(np.result_type(image.pixels.dtype, np.float32))
+    pixels *= slope
+    pixels += intercept
+    image = replace(image, pixels=pixels).with_metadata(rescale=None)
+    return image.with_caveat(f"the stored values were rescaled to real ones, as {pixels.dtype}")
+
+
+def _as_frames(image: ImageFile) -> ImageFile:
+    """Lay the pixels out as [T]YX[S], in the machine's byte order."""
+    frames = (image.planes,) if image.planes > 1 else ()
+    samples = (len(image.bands),) if len(image.bands) > 1 else ()
+    pixels = transposed(image, "YXS").pixels.reshape(*frames, image.length("Y"), image.length("X"), *samples)
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    return replace(image, pixels=pixels, axes=picture_axes(pixels, animated=bool(frames)))
+
+
+def _fit_bands(image: ImageFile, allowed: tuple[str, ...]) -> ImageFile:
+    if image.bands in allowed:
+        return image
+    pixels = image.pixels if "S" in image.axes else image.pixels[..., None]
+    bands = image.bands.rstrip("Aa")
+    colour, alpha = pixels[..., : len(bands)], pixels[..., len(bands) : len(bands) + 1]
+    white = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "ui" else 1
+    if alpha.size and "RGBA" not in allowed:
+        image, alpha = image.with_caveat("the alpha channel was dropped"), alpha[..., :0]
+    elif image.bands[len(bands) :].startswith("a"):
+        colour = np.minimum(colour * (white / np.maximum(alpha, 1)), white).round().astype(pixels.dtype)
+    if len(image.bands) > len(bands) + 1:
+        image = image.with_caveat("alpha channels after the first were dropped")
+    if bands == "W":
+        colour, bands = (white - colour if pixels.dtype.kind == "f" else ~colour), "L"
+    if bands == "CMYK" and bands not in allowed:
+        colour, bands = _rgb_from_inks(colour, white, image.metadata.icc_profile), "RGB"
+        image = image.with_metadata(icc_profile=None).with_caveat("CMYK was converted to RGB")
+    if bands == "L" and USUAL_BANDS[1 + alpha.shape[-1]] not in allowed:
+        colour, bands = colour.repeat(3, axis=-1), "RGB"
+        profile = ", without its ICC profile" if image.metadata.icc_profile else ""
+        image = image.with_metadata(icc_profile=None).with_caveat(f"grey is stored as RGB{profile}")
+    if alpha.size:
+        colour, bands = np.concatenate([colour, alpha], axis=-1), bands + "A"
+    pixels = colour[..., 0] if bands == "L" else colour
+    return replace(image, pixels=pixels, axes=picture_axes(pixels, animated="T" in image.axes), bands=bands)
+
+
+def _rgb_from_inks(inks: np.ndarray, white: int, profile: bytes | None) -> np.ndarray:
+    if profile and inks.dtype == np.uint8:
+        from PIL import Image, ImageCms
+
+        printed = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
+        try:
+            srgb = ImageCms.createProfile("sRGB")
+            return np.array(ImageCms.profileToProfile(printed, io.BytesIO(profile), srgb, outputMode="RGB"))
+        except ImageCms.PyCMSError:
+            pass  # not a CMYK profile, so ideal inks are the best guess
+    light = (white - inks[..., :3]) * (1 - inks[..., 3:] / np.float32(white))
+    return (light if inks.dtype.kind == "f" else light.round()).astype(inks.dtype)
+
+
+def _fit_depth(image: ImageFile, dtypes: tuple[str, ...]) -> ImageFile:
+    pixels = image.pixels
+    if pixels.dtype == bool and ("bool" not in dtypes or image.bands != "L"):
+        return replace(image, pixels=_bytes_from_bits(pixels))
+    if pixels.dtype.name not in dtypes:
+        pixels = ((pixels + np.uint32(128)) // 257).astype(np.uint8)
+        return replace(image, pixels=pixels).with_caveat("16 bits were reduced to 8")
+    return image
+
+
+def _bytes_from_bits(pixels: np.ndarray) -> np.ndarray:
+    return np.where(pixels, np.uint8(255), np.uint8(0))

@@ -1,0 +1,100 @@
+"""The file formats: how each is recognised, and what it can hold."""
+
+import importlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from jdenoise.errors import InputError
+from jdenoise.imaging.files.image import ImageFile
+
+
+@dataclass(frozen=True)
+class Format:
+    """A format's module is imported on first use, so that a PNG does not wait for nibabel."""
+
+    name: str
+    extensions: tuple[str, ...]
+    signature: bytes  # a pattern for the first bytes
+    holds: tuple[str, ...]  # fields of `Metadata`, "spacing", and "series" for more than one of them
+    bands: tuple[str, ...] = ()  # empty for the formats that take any array
+    dtypes: tuple[str, ...] = ()
+    max_side: int = 2**31 - 1
+
+    @property
+    def module(self) -> str:
+        return f"{__package__}.{self.name.lower()}"
+
+    def read(self, path: Path, max_pixels: int) -> ImageFile:
+        return importlib.import_module(self.module).read(path, max_pixels)
+
+    def write(self, path: Path, image: ImageFile) -> None:
+        importlib.import_module(self.module).write(path, image)
+
+
+PHOTO_METADATA = ("icc_profile", "exif", "xmp")
+PNG = Format(
+    "PNG",
+    (".png", ".apng"),
+    rb"\x89PNG",
+    holds=(*PHOTO_METADATA, "dpi", "text", "animation"),
+    bands=("L", "LA", "RGB", "RGBA"),
+    dtypes=("bool", "uint8", "uint16"),
+)
+JPEG = Format(
+    "JPEG",
+    (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"),
+    rb"\xff\xd8\xff",
+    holds=(*PHOTO_METADATA, "dpi", "text"),
+    bands=("L", "RGB", "CMYK"),
+    dtypes=("uint8",),
+    max_side=65500,
+)
+WEBP = Format(
+    "WebP",
+    (".webp",),
+    rb"RIFF....WEBP",
+    holds=(*PHOTO_METADATA, "animation"),
+    bands=("RGB", "RGBA"),
+    dtypes=("uint8",),
+    max_side=16383,
+)
+BMP = Format(
+    "BMP",
+    (".bmp",),
+    rb"BM",
+    holds=("icc_profile", "dpi"),
+    bands=("L", "RGB", "RGBA"),
+    dtypes=("bool", "uint8"),
+)
+TIFF = Format(
+    "TIFF",
+    (".tif", ".tiff", ".btf"),
+    rb"II[*+]\x00|MM\x00[*+]",
+    holds=(*PHOTO_METADATA, "dpi", "text", "spacing", "series"),
+)
+NPY = Format("NPY", (".npy",), rb"\x93NUMPY", holds=())
+NIFTI = Format("NIfTI", (".nii", ".nii.gz"), rb"\x1f\x8b|....n\+2|.{344}n\+1", holds=("spacing", "rescale"))
+FORMATS = (PNG, JPEG, WEBP, BMP, TIFF, NPY, NIFTI)
+NAMES = ", ".join(known.name for known in FORMATS)
+
+
+def is_image_name(path: str | Path) -> bool:
+    """Whether the extension, in any case, is that of a supported format."""
+    return any(str(path).lower().endswith(known.extensions) for known in FORMATS)
+
+
+def format_by_name(path: Path) -> Format:
+    for known in FORMATS:
+        if path.name.lower().endswith(known.extensions):
+            return known
+    raise InputError(f"its extension names none of {NAMES}")
+
+
+def format_by_content(path: Path) -> Format:
+    with path.open("rb") as file:
+        start = file.read(348)
+    for known in FORMATS:
+        if re.match(known.signature, start, re.DOTALL):
+            return known
+    raise InputError(f"its content is none of {NAMES}" if start else "the file is empty")

@@ -1,0 +1,112 @@
+"""What a file holds, in terms that every format shares."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jdenoise.errors import InputError
+
+MAX_PIXELS = 1_200_000_000
+USUAL_BANDS = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+
+
+@dataclass(frozen=True)
+class Animation:
+    durations: tuple[float, ...]  # milliseconds a frame
+    plays: int = 0  # 0 repeats for ever
+    has_poster: bool = False  # the first frame is shown only by viewers that cannot animate
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What more than one format can hold."""
+
+    icc_profile: bytes | None = None
+    exif: bytes | None = None  # starts at its TIFF header
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None  # along X, along Y
+    text: Mapping[str, str] = field(default_factory=dict)
+    animation: Animation | None = None
+    rescale: tuple[float, float] | None = None  # real value = slope * stored value + intercept
+
+
+@dataclass(frozen=True)
+class Native:
+    """What only the source's format can hold. Each format has its own subclass."""
+
+    def losses(self) -> list[str]:
+        """Name what is lost on the way to another format."""
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class ImageFile:
+    """Upright pixels in the file's dtype, and all that is needed to write them back.
+
+    Attributes:
+        axes: A letter an axis: X, Y, Z, T (time), C (channel), S (samples of a pixel) or Q (unknown).
+        bands: A letter a sample: L (grey), W (grey with white at zero), RGB, CMYK, A (alpha) or
+            a (alpha that the colours are multiplied by). It defaults to L, LA, RGB or RGBA.
+        spacing: The size of a voxel along those of X, Y and Z for which the file gives it, in `unit`.
+        others: The file's further series, such as pages of another size.
+        is_preview: Whether this series only accompanies the main picture.
+        caveats: What reading had to change. Writing reports these as warnings.
+    """
+
+    pixels: np.ndarray
+    axes: str
+    bands: str = ""
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    unit: str | None = None
+    metadata: Metadata = Metadata()
+    native: Native = Native()
+    others: tuple["ImageFile", ...] = ()
+    is_preview: bool = False
+    caveats: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.axes) != self.pixels.ndim or any(self.axes.count(axis) != 1 for axis in "XY"):
+            raise InputError(f"axes {self.axes} do not describe an image of shape {self.pixels.shape}")
+        if self.pixels.dtype.kind not in "buif":
+            raise InputError(f"pixels of type {self.pixels.dtype} are not supported")
+        if self.pixels.size == 0:
+            raise InputError("the image has no pixels")
+        if not self.bands:
+            samples = self.length("S")
+            object.__setattr__(self, "bands", USUAL_BANDS.get(samples, "L" * samples))
+
+    @property
+    def series(self) -> tuple["ImageFile", ...]:
+        return (self, *self.others)
+
+    @property
+    def planes(self) -> int:
+        """The number of 2-D pictures in this series."""
+        return math.prod(n for axis, n in zip(self.axes, self.pixels.shape, strict=True) if axis not in "YXS")
+
+    def length(self, axis: str) -> int:
+        return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def with_metadata(self, **changes: object) -> "ImageFile":
+        return replace(self, metadata=replace(self.metadata, **changes))  # type: ignore[arg-type]
+
+    def with_caveat(self, caveat: str) -> "ImageFile":
+        return replace(self, caveats=(*self.caveats, caveat))
+
+
+def picture_axes(pixels: np.ndarray, *, animated: bool = False) -> str:
+    return ("TYXS" if animated else "YXS")[: pixels.ndim]
+
+
+def check_size(layouts: Iterable[tuple[tuple[int, ...], str]], max_pixels: int) -> None:
+    """Refuse a file by the shapes and axes that its header declares. A colour pixel counts once."""
+    declared = sum(
+        math.prod(int(n) for axis, n in zip(axes, shape, strict=True) if axis != "S" or n > 4)
+        for shape, axes in layouts
+    )
+    if declared > max_pixels:
+        raise InputError(
+            f"it declares {declared:,} pixels, above the limit of {max_pixels:,}; --max-pixels raises it"
+        )

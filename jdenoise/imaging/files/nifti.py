@@ -1,0 +1,99 @@
+"""NIfTI-1 and NIfTI-2, plain or gzipped. The pixels are the stored values, in the file's XYZT order."""
+
+import gzip
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import recfunctions
+
+from jdenoise.errors import InputError
+from jdenoise.imaging.files.convert import transposed
+from jdenoise.imaging.files.image import ImageFile, Metadata, Native, check_size
+from jdenoise.imaging.files.logs import captured_log
+
+try:
+    import nibabel
+except ImportError as error:
+    raise InputError("NIfTI needs nibabel: pip install 'jdenoise[nifti]'") from error
+
+AXES = "XYZTCQQ"
+UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
+
+
+@dataclass(frozen=True)
+class NiftiHeader(Native):
+    header: Any
+
+    def losses(self) -> list[str]:
+        return ["the NIfTI header with its affine"]
+
+
+def read(path: Path, max_pixels: int) -> ImageFile:
+    with path.open("rb") as file:
+        is_gzipped = file.read(2) == b"\x1f\x8b"
+    with gzip.open(path) if is_gzipped else path.open("rb") as file, captured_log("nibabel.global"):
+        start = file.read(348)
+        if start[344:347] != b"n+1" and start[4:7] != b"n+2":
+            raise InputError("it is a gzip file, but not NIfTI")
+        kind = nibabel.Nifti2Image if start[4:7] == b"n+2" else nibabel.Nifti1Image
+        stored: Any = kind.from_file_map(kind.make_file_map({"image": file}), mmap=False)
+        axes = AXES[: len(stored.shape)]
+        check_size([(stored.shape, axes)], max_pixels)
+        pixels = stored.dataobj.get_unscaled()
+        file.read(1)  # gzip checks its checksum only at the end
+    header, rescale = stored.header, (float(stored.dataobj.slope), float(stored.dataobj.inter))
+    zooms = zip("XYZ", header.get_zooms(), strict=False)
+    if pixels.dtype.names:
+        pixels, axes = recfunctions.structured_to_unstructured(pixels), axes + "S"
+    return ImageFile(
+        pixels,
+        axes,
+        spacing={axis: float(size) for axis, size in zooms if 0 < size < np.inf},
+        unit=UNITS.get(header.get_xyzt_units()[0]),
+        metadata=Metadata(rescale=None if rescale == (1, 0) else rescale),
+        native=NiftiHeader(header),
+    )
+
+
+def write(path: Path, image: ImageFile) -> None:
+    if isinstance(image.native, NiftiHeader):
+        header = image.native.header
+        kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+        stored = kind(_voxels(image.pixels, image), None, header)  # without an affine, the header's stay
+    else:
+        stored = _from_other_format(image)
+    stored.header.set_slope_inter(*image.metadata.rescale or (1, 0))  # once set, nibabel rescales nothing
+    with path.open("wb") as file:
+        is_gzipped = path.suffix.lower() == ".gz"
+        stream: io.IOBase = gzip.GzipFile("", "wb", 1, file, mtime=0) if is_gzipped else file
+        with stream:
+            stored.to_stream(stream)
+
+
+def _voxels(pixels: np.ndarray, image: ImageFile) -> np.ndarray:
+    if "S" not in image.axes:
+        return pixels
+    return recfunctions.unstructured_to_structured(pixels, names=list(image.bands))
+
+
+def _from_other_format(image: ImageFile) -> Any:
+    others = "".join(dict.fromkeys(axis for axis in image.axes if axis not in "XYZTS"))
+    image = transposed(image, f"XYZT{others}S")
+    pixels = image.pixels
+    # NIfTI knows an axis by its place, so the absent ones before the last get a length of 1.
+    is_colour = image.bands in ("RGB", "RGBA") and pixels.dtype == np.uint8
+    axes = image.axes.removesuffix("S") if is_colour else image.axes
+    places = 4 if axes.strip("XYZ") else len(axes)
+    pixels = np.expand_dims(pixels, [place for place, axis in enumerate("XYZT"[:places]) if axis not in axes])
+    if pixels.dtype.name in ("bool", "float16"):  # NIfTI has neither; the wider type loses nothing
+        pixels = pixels.astype(np.uint8 if pixels.dtype == bool else np.float32)
+    if is_colour:
+        pixels = _voxels(pixels, image)
+    affine = np.diag([*(image.spacing.get(axis, 1.0) for axis in "XYZ"), 1.0])
+    kind = nibabel.Nifti1Image if max(pixels.shape) < 2**15 else nibabel.Nifti2Image
+    stored = kind(pixels, affine, dtype=pixels.dtype)
+    stored.header.set_xyzt_units({unit: name for name, unit in UNITS.items()}.get(image.unit or ""))
+    return stored

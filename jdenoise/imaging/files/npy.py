@@ -1,0 +1,36 @@
+"""NumPy's array files. They name no axes, so the shape has to."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from jdenoise.errors import InputError
+from jdenoise.imaging.files.image import ImageFile, check_size
+
+
+def read(path: Path, max_pixels: int) -> ImageFile:
+    with path.open("rb") as file:
+        is_first_version = npy_format.read_magic(file) == (1, 0)
+        read_header = (
+            npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
+        )
+        shape, _, dtype = read_header(file)
+    if dtype.kind not in "buif" or len(shape) < 2:
+        raise InputError(f"an array of type {dtype} and shape {shape} is not an image")
+    axes = _axes(shape)
+    check_size([(shape, axes)], max_pixels)
+    return ImageFile(np.load(path, allow_pickle=False), axes)
+
+
+def write(path: Path, image: ImageFile) -> None:
+    with path.open("wb") as file:
+        np.save(file, image.pixels, allow_pickle=False)
+
+
+def _axes(shape: tuple[int, ...]) -> str:
+    if len(shape) > 2 and shape[-1] <= 4:
+        return "YXS".rjust(len(shape), "Q")
+    if len(shape) == 3 and shape[0] > 4:  # fewer planes could as well be channels
+        return "ZYX"
+    return "YX".rjust(len(shape), "Q")
