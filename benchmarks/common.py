@@ -27,7 +27,7 @@ class Timing(NamedTuple):
 
 
 def timed(function: Callable[[], Any], *, repeats: int = 3) -> Timing:
-    """Time a call, then `repeats` more. With `repeats=0`, for slow code that compiles nothing, it runs once."""
+    """Time a call, then `repeats` more. Use `repeats=0` for slow code that compiles nothing."""
     seconds = []
     for _ in range(1 + repeats):
         start = time.perf_counter()

@@ -61,7 +61,7 @@ def face_conductances(
 
 
 def gaussian_smooth(u: Array, width: ArrayLike) -> Array:
-    """Blur the spatial axes by a Gaussian of `width` pixels, cut at `SMOOTHING_RADIUS`, with mirrored borders."""
+    """Blur by a Gaussian of `width` pixels, cut at `SMOOTHING_RADIUS`, with mirrored borders."""
     offsets = jnp.arange(-SMOOTHING_RADIUS, SMOOTHING_RADIUS + 1, dtype=u.dtype)
     taps = jnp.exp(-0.5 * (offsets / width) ** 2).astype(u.dtype)
     taps /= taps.sum()

@@ -16,7 +16,6 @@ from jdenoise.module import Module, constant, is_parameter, map_fields, paramete
 from jdenoise.pde.channels import checked_image, from_state, to_state
 from jdenoise.pde.conductance import (
     SMOOTHING_RADIUS,
-    Coefficients,
     Gradient,
     NonLocalDiffusivity,
     PointwiseDiffusivity,
@@ -24,7 +23,7 @@ from jdenoise.pde.conductance import (
     face_conductances,
     gaussian_smooth,
 )
-from jdenoise.pde.diffusivity import FixedDiffusivity
+from jdenoise.pde.diffusivity import EdgeStopping, FixedDiffusivity
 from jdenoise.pde.implicit import Implicit
 from jdenoise.pde.scheme import Problem, Report, Scheme
 from jdenoise.pde.stepping import scan_steps
@@ -163,13 +162,18 @@ class Diffusion(Module):
             faces, fidelity = self.diffusivity.coefficients(seen, noisy, spacing)
         else:
             coupled = self.colour == "coupled"
-            faces, fidelity = Coefficients(
-                face_conductances(self.diffusivity, seen, spacing, gradient=self.gradient, coupled=coupled)
+            faces = face_conductances(
+                self.diffusivity, seen, spacing, gradient=self.gradient, coupled=coupled
             )
+            fidelity = 0.0
         weights = tuple((face / h**2).astype(u.dtype) for face, h in zip(faces, spacing, strict=True))
-        return Problem(
+        problem = Problem(
             weights, jnp.asarray(self.tau, u.dtype), jnp.asarray(self.mu + fidelity, u.dtype), noisy
         )
+        if not isinstance(self.diffusivity, EdgeStopping):
+            return problem
+        openings = sum(min(size - 1, 2) / h**2 for size, h in zip(u.shape[1:], spacing, strict=True))
+        return problem._replace(weight_bound=openings * self.diffusivity(jnp.zeros((), u.dtype)))
 
     def _at_step(self, index: int | Array) -> Self:
         """The model with each per-step parameter replaced by its value at one step."""
@@ -183,7 +187,7 @@ class Diffusion(Module):
     def _check_schedule(self, name: str, field: dataclasses.Field[Any], value: Any) -> None:
         if is_parameter(field) and np.shape(value) not in ((), (self.steps,)):
             raise InputError(
-                f"{name} must be one number, or one for each of {self.steps} steps, got shape {np.shape(value)}"
+                f"{name} must be one number, or {self.steps} (one a step), got shape {np.shape(value)}"
             )
 
     def _warn_of_failure(self, report: Report) -> None:
@@ -203,7 +207,7 @@ class Diffusion(Module):
 
 
 def _finite_report(u: Array) -> Report:
-    finite = jnp.isfinite(u).all()
+    finite = jnp.isfinite(u.sum())
     return Report(finite, jnp.where(finite, 0, jnp.inf))
 
 

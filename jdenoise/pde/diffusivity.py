@@ -9,7 +9,14 @@ from jax.typing import ArrayLike
 from jdenoise.module import Module, parameter, static
 
 
-class PeronaMalik(Module):
+class EdgeStopping(Module):
+    """A diffusivity that is largest at zero gradient, so that its stability limit is known in advance."""
+
+    def __call__(self, gradient: Array) -> Array:
+        raise NotImplementedError
+
+
+class PeronaMalik(EdgeStopping):
     """`c = 1 / (1 + (g / lam)^2)`. Gradients above `lam` count as edges.
 
     >>> PeronaMalik(lam=20.0)(20.0)
@@ -19,10 +26,10 @@ class PeronaMalik(Module):
     lam: ArrayLike = parameter()
 
     def __call__(self, gradient: Array) -> Array:
-        return 1 / (1 + (gradient / self.lam) ** 2)
+        return self.lam**2 / (self.lam**2 + gradient**2)
 
 
-class PeronaMalikExp(Module):
+class PeronaMalikExp(EdgeStopping):
     """`c = exp(-(g / lam)^2)`. Stops harder at edges than `PeronaMalik`, and at outliers too."""
 
     lam: ArrayLike = parameter()
@@ -31,7 +38,7 @@ class PeronaMalikExp(Module):
         return jnp.exp(-((gradient / self.lam) ** 2))
 
 
-class ROF(Module):
+class ROF(EdgeStopping):
     """`c = 1 / sqrt(g^2 + beta^2)`: total variation flow, made linear for gradients below `beta`."""
 
     beta: ArrayLike = parameter()

@@ -28,15 +28,14 @@ def pad_axis(values: Array, axis: int, before: int, after: int, mode: str = "con
 
 def around_cells(faces: Array, axis: int) -> tuple[Array, Array]:
     """The face values before and after each cell along `axis`; zero on the border."""
-    return pad_axis(faces, axis, 1, 0), pad_axis(faces, axis, 0, 1)
+    return either_side(pad_axis(faces, axis, 1, 1), axis)
 
 
 def outflow(weights: Faces, u: Array) -> Array:
     """The paper's `L u`: what leaves each pixel in unit time, `sum_j w_ij (u_i - u_j)`."""
     total = jnp.zeros_like(u)
     for axis, weight in enumerate(weights, start=-len(weights)):
-        before, after = around_cells(weight * difference(u, axis), axis)
-        total += before - after
+        total -= difference(pad_axis(weight * difference(u, axis), axis, 1, 1), axis)
     return total
 
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jdenoise.errors import InputError
 from jdenoise.module import constant, require_count, static
 from jdenoise.pde.grid import Faces, outflow, total_weight
-from jdenoise.pde.linear_solve import conjugate_gradient
+from jdenoise.pde.linear_solve import check_solution, differentiable_solve
+from jdenoise.pde.red_black import solve_red_black
 from jdenoise.pde.scheme import Problem, Report, Scheme
 
 
@@ -49,8 +50,14 @@ class Implicit(Scheme):
     def _solve(self, mass: Array, weights: Faces, rhs: Array) -> tuple[Array, Report]:
         default_tol = 1e-9 if rhs.dtype == jnp.float64 else 1e-3
         tol = default_tol if self.tol is None else self.tol
-        diagonal = mass + total_weight(weights)
-        x, report = conjugate_gradient(
-            lambda x: mass * x + outflow(weights, x), rhs, lambda r: r / diagonal, tol, self.max_iterations
-        )
-        return x + jnp.sum(rhs - mass * x) / jnp.sum(mass), report
+
+        def matvec(x: Array) -> Array:
+            return mass * x + outflow(weights, x)
+
+        def solver(b: Array) -> Array:
+            x = solve_red_black(mass, weights, b, tol, self.max_iterations)
+            # `L` sums to zero, so this shift removes the error in the mean, whatever the tolerance.
+            return x + jnp.sum(b - mass * x) / jnp.sum(mass)
+
+        change = differentiable_solve(matvec, rhs, solver)
+        return change, check_solution(matvec, change, rhs, tol, diagonal=mass + total_weight(weights))

@@ -42,13 +42,23 @@ def differentiable_solve(matvec: LinearMap, rhs: Array, solver: LinearMap) -> Ar
     return lax.custom_linear_solve(matvec, rhs, solve, symmetric=True)
 
 
-def check_solution(matvec: LinearMap, x: Array, rhs: Array, tol: ArrayLike) -> Report:
-    """Measure the true relative residual, since `cg` reports nothing, not even a NaN."""
-    misfit, rhs = lax.stop_gradient((rhs - matvec(x), rhs))
-    scale = _scale(rhs)
-    residual = jnp.linalg.norm(misfit / scale) / jnp.maximum(jnp.linalg.norm(rhs / scale), 1)
-    # CG stops on a running residual, from which the true one drifts by rounding.
-    return Report(residual <= 2 * tol + 100 * jnp.finfo(x.dtype).eps, residual)
+def check_solution(
+    matvec: LinearMap, x: Array, rhs: Array, tol: ArrayLike, *, diagonal: Array | None = None
+) -> Report:
+    """Measure the true relative residual, since `cg` reports nothing, not even a NaN.
+
+    Where the matrix's `diagonal` is huge, merely rounding the exact `x` leaves a residual above `tol`.
+    Given the diagonal, that much is forgiven, entry by entry; the reported residual still includes it.
+    """
+    misfit, x, rhs, diagonal = lax.stop_gradient((rhs - matvec(x), x, rhs, diagonal))
+    epsilon, scale = jnp.finfo(x.dtype).eps, _scale(rhs)
+    size = jnp.maximum(jnp.linalg.norm(rhs / scale), 1)
+    residual = unexplained = jnp.linalg.norm(misfit / scale) / size
+    if diagonal is not None:
+        rounding = 10 * epsilon * diagonal * (jnp.abs(x) + jnp.mean(jnp.abs(x)))
+        unexplained = jnp.linalg.norm(jnp.maximum(jnp.abs(misfit) - rounding, 0) / scale) / size
+    # CG stops on a running residual, from which the true one drifts a little.
+    return Report(unexplained <= 2 * tol + 100 * epsilon, residual)
 
 
 def _scale(values: Array) -> Array:

@@ -20,12 +20,14 @@ class Problem(NamedTuple):
 
     `weights` are the conductances over the squared spacing, with one channel or all of them.
     `mu` is a number, or a map that broadcasts against the state `(channels, *spatial)`.
+    `weight_bound`, where known, is the most that the weights around one pixel can add up to.
     """
 
     weights: Faces
     tau: Array
     mu: Array
     noisy: Array
+    weight_bound: Array | None = None
 
     def rate(self, u: Array) -> Array:
         """The time derivative `u_t` at `u`."""
