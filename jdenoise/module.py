@@ -78,7 +78,9 @@ class Module:
         return dataclasses.replace(self, **changes)
 
 
-def map_fields(function: Callable[[str, dataclasses.Field[Any], Any], Any], tree: Tree, prefix: str = "") -> Tree:
+def map_fields(
+    function: Callable[[str, dataclasses.Field[Any], Any], Any], tree: Tree, prefix: str = ""
+) -> Tree:
     """Replace each declared number of the Modules in `tree` by `function(dotted_name, field, value)`."""
 
     def visit(path: Any, node: Any) -> Any:

@@ -1,0 +1,59 @@
+"""`jdenoise train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jdenoise.cli import INTERRUPTED
+from jdenoise.cli.console import progress_bar, show
+
+
+def train(
+    config: Path,
+    /,
+    *,
+    out: Annotated[Path, Parameter(alias="-o")],
+    data: Path | None = None,
+    overrides: Annotated[list[str] | None, Parameter(name="--set", negative=())] = None,
+    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+) -> int:
+    """Train a model from a TOML config. Run the same command again to resume.
+
+    Args:
+        config: The config file.
+        out: The run folder.
+        data: The image folder, in place of the config's data.folder.
+        overrides: Change one setting, as in --set training.steps=100. May be repeated.
+        overwrite: Start again, and replace the run that is in the folder.
+        coordinator: HOST:PORT of process 0 in a multi-host run, or "auto" on a managed cluster.
+        processes: How many processes a multi-host run has.
+        process_id: Which of them this is, from 0.
+    """
+    from jdenoise.learning.config import read_config
+
+    settings = read_config(config, overrides or (), data=data)
+    if coordinator is not None:
+        from jdenoise.learning.sharding import join_hosts
+
+        join_hosts(coordinator, processes, process_id)
+
+    from jdenoise.learning import run
+
+    total = settings.training.steps
+    with progress_bar("training") as update:
+        state = run.train(
+            settings,
+            out,
+            overwrite=overwrite,
+            on_step=lambda record: update(record["step"], total, f"loss {record['loss']:.4f}"),
+        )
+    if state.step < total:
+        show(f"saved at step {state.step} of {total}: run the same command to resume")
+        return INTERRUPTED
+    validated = f", validation loss {state.best_loss:.4f}" if state.best_loss < float("inf") else ""
+    show(f"wrote {out / run.MODEL}{validated}")
+    return 0

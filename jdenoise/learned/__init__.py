@@ -1,0 +1,1 @@
+"""Diffusion with learned parts: a filter bank, or Flax networks as conductances."""

@@ -1,0 +1,80 @@
+"""An image as 2x2 blocks, the grid that the learned filters stride over.
+
+Arrays are `(features, rows, columns)` of blocks. A filter bank is then one matrix product with stacked
+slices, which XLA differentiates several times faster on a CPU than a convolution.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+FILTER_SIZE = 6
+# How many rows and columns of blocks hold the picture. Any further ones are padding.
+Extent = tuple[int | Array, int | Array]
+
+
+def to_blocks(image: Array) -> Array:
+    """From `(channels, height, width)`. Features run over row in block, column in block, and channel."""
+    _, height, width = image.shape
+    split = image.reshape(-1, height // 2, 2, width // 2, 2)
+    return split.transpose(2, 4, 0, 1, 3).reshape(-1, height // 2, width // 2)
+
+
+def from_blocks(blocks: Array) -> Array:
+    _, rows, columns = blocks.shape
+    return blocks.reshape(2, 2, -1, rows, columns).transpose(2, 3, 0, 4, 1).reshape(-1, 2 * rows, 2 * columns)
+
+
+def halved(blocks: Array) -> Array:
+    """The blocks of the half-size image. The sum is halved, not averaged, so white noise keeps its sigma."""
+    return to_blocks(blocks.reshape(4, -1, *blocks.shape[1:]).sum(0) / 2)
+
+
+def patches(blocks: Array, extent: Extent) -> Array:
+    """The 6x6 pixels around each block, mirrored at the picture's border."""
+    _, rows, columns = blocks.shape
+    framed = jnp.pad(blocks, ((0, 0), (1, 1), (1, 1)))
+    for axis, last in zip((1, 2), extent, strict=True):
+        for source, ghost in ((1, 0), (last, last + 1)):
+            line = lax.dynamic_slice_in_dim(framed, source, 1, axis)
+            mirrored = jnp.flip(line.reshape(2, 2, -1), axis - 1).reshape(line.shape)
+            framed = lax.dynamic_update_slice_in_dim(framed, mirrored, ghost, axis)
+    return jnp.concatenate([framed[:, i : i + rows, j : j + columns] for i in range(3) for j in range(3)])
+
+
+def as_patch_rows(filters: Array) -> Array:
+    """Filters `(count, channels, 6, 6)` as the matrix that multiplies `patches`."""
+    count, channels = filters.shape[:2]
+    return filters.reshape(count, channels, 3, 2, 3, 2).transpose(0, 2, 4, 3, 5, 1).reshape(count, -1)
+
+
+def exchange(features: Array) -> Array:
+    """Fetch a quarter of the features from each neighbouring block: spatial context without weights."""
+    zero = jnp.zeros((), features.dtype)
+    moves = zip(jnp.split(features, 4), ((0, 1), (0, -1), (1, 0), (-1, 0)), strict=True)
+    return jnp.concatenate(
+        [lax.pad(part, zero, [(0, 0, 0), (i, -i, 0), (j, -j, 0)]) for part, (i, j) in moves]
+    )
+
+
+def without_padding(features: Array, extent: Extent) -> Array:
+    """Zero the blocks outside the picture."""
+    if all(isinstance(n, int) and n == size for n, size in zip(extent, features.shape[1:], strict=True)):
+        return features
+    rows, columns = (lax.broadcasted_iota(jnp.int32, features.shape, axis) for axis in (1, 2))
+    return jnp.where((rows < extent[0]) & (columns < extent[1]), features, 0)
+
+
+def resampled(features: Array, levels: int) -> Array:
+    """Features on a grid that is coarser by `levels` halvings, or finer if that is negative."""
+    count, rows, columns = features.shape
+    factor = 2 ** abs(levels)
+    if levels > 0:
+        parts = [features[:, i::factor, j::factor] for i in range(factor) for j in range(factor)]
+        return sum(parts[1:], parts[0]) / len(parts)
+    spread = jnp.broadcast_to(features[:, :, None, :, None], (count, rows, factor, columns, factor))
+    return spread.reshape(count, rows * factor, columns * factor)
+
+
+def mix(weights: Array, features: Array) -> Array:
+    """One matrix applied at every block."""
+    return (weights @ features.reshape(len(features), -1)).reshape(-1, *features.shape[1:])

@@ -1,0 +1,78 @@
+"""The optimisers that a config can name."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jdenoise.errors import unknown_name
+
+
+def make_optimizer(
+    name: str, learning_rate: float, steps: int, *, warmup: int = 0, clip: float | None = None
+) -> optax.GradientTransformation:
+    """An optimiser whose rate rises over `warmup` steps and then falls in a line to zero at `steps`."""
+    directions = {"adam": optax.scale_by_adam, "soap": scale_by_soap, "sgd": optax.identity}
+    if name not in directions:
+        raise unknown_name("optimizer", name, directions)
+
+    def rate(step: Any) -> Array:
+        return learning_rate * jnp.minimum((step + 1) / (warmup + 1), (steps - step) / max(steps - warmup, 1))
+
+    clipping = optax.identity() if clip is None else optax.clip_by_global_norm(clip)
+    return optax.chain(clipping, directions[name](), optax.scale_by_learning_rate(rate))
+
+
+class _Moments(NamedTuple):
+    mean: Array
+    rotated_square: Array
+    covariances: tuple[Array, ...]  # of rows and of columns; empty for vectors and scalars
+    bases: tuple[Array, ...]
+
+
+def scale_by_soap(
+    b1: float = 0.95, b2: float = 0.99, refresh_every: int = 40
+) -> optax.GradientTransformation:
+    """SOAP (Vyas et al. 2024): Adam in the eigenbases of each weight matrix's gradient covariances.
+
+    The last two axes of a leaf are the matrix. With the small matrices here it costs little more than Adam.
+    """
+
+    def init(params: Any) -> tuple[Array, list[_Moments]]:
+        def moments(leaf: Array) -> _Moments:
+            sides = leaf.shape[-2:] if leaf.ndim >= 2 else ()
+            eyes = tuple(jnp.tile(jnp.eye(n, dtype=leaf.dtype), (*leaf.shape[:-2], 1, 1)) for n in sides)
+            return _Moments(jnp.zeros_like(leaf), jnp.zeros_like(leaf), tuple(0 * eye for eye in eyes), eyes)
+
+        return jnp.zeros((), jnp.int32), [moments(leaf) for leaf in jax.tree.leaves(params)]
+
+    def direction(gradient: Array, old: _Moments, count: Array) -> tuple[Array, _Moments]:
+        mean = b1 * old.mean + (1 - b1) * gradient
+        covariances, bases = old.covariances, old.bases
+        if bases:
+            fresh = (gradient @ gradient.mT, gradient.mT @ gradient)
+            covariances = tuple(b2 * past + now for past, now in zip(covariances, fresh, strict=True))
+            due = count % refresh_every == 1
+            bases = jax.lax.cond(due, lambda: tuple(map(_eigenbasis, covariances)), lambda: old.bases)
+
+        def rotate(matrix: Array) -> Array:
+            return bases[0].mT @ matrix @ bases[1] if bases else matrix
+
+        square = b2 * old.rotated_square + (1 - b2) * rotate(gradient) ** 2
+        step = rotate(mean) / (1 - b1**count) / (jnp.sqrt(square / (1 - b2**count)) + 1e-12)
+        return bases[0] @ step @ bases[1].mT if bases else step, _Moments(mean, square, covariances, bases)
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        count, moments = state[0] + 1, state[1]
+        gradients, structure = jax.tree.flatten(updates)
+        results = [direction(gradient, old, count) for gradient, old in zip(gradients, moments, strict=True)]
+        return jax.tree.unflatten(structure, [step for step, _ in results]), (count, [m for _, m in results])
+
+    return optax.GradientTransformation(init, update)
+
+
+def _eigenbasis(covariance: Array) -> Array:
+    trace = jnp.trace(covariance, axis1=-2, axis2=-1)[..., None, None]
+    return jnp.linalg.eigh(covariance / (trace + 1e-30))[1]
