@@ -7,7 +7,7 @@ from pathlib import Path
 from PIL.BmpImagePlugin import BmpImageFile
 
 from jdenoise.imaging.files import pillow
-from jdenoise.imaging.files.image import ImageFile, Metadata, check_size, picture_axes
+from jdenoise.imaging.files.image import PALETTE_CAVEAT, ImageFile, Metadata, check_size, picture_axes
 
 FILE_HEADER_SIZE, BASIC_HEADER_SIZE, V5_HEADER_SIZE = 14, 40, 124
 EMBEDDED_PROFILE, SRGB = b"DEBM", b"BGRs"  # "MBED" and "sRGB", little-endian
@@ -21,7 +21,7 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         dpi = opened.info.get("dpi")
     metadata = Metadata(icc_profile=_embedded_profile(path), dpi=dpi if dpi and min(dpi) > 0 else None)
     image = ImageFile(pixels, picture_axes(pixels), metadata=metadata)
-    return image.with_caveat(pillow.PALETTE_CAVEAT) if opened.mode == "P" else image
+    return image.with_caveat(PALETTE_CAVEAT) if opened.mode == "P" else image
 
 
 def write(path: Path, image: ImageFile) -> None:

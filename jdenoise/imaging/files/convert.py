@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jdenoise.errors import InputError
-from jdenoise.imaging.files.formats import JPEG, NIFTI, NPY, TIFF, Format
+from jdenoise.imaging.files.formats import JPEG, NIFTI, NPY, WEBP, Format
 from jdenoise.imaging.files.image import USUAL_BANDS, ImageFile, Native, picture_axes
 
 METADATA_NAMES = {
@@ -18,6 +18,7 @@ METADATA_NAMES = {
     "animation": "the frame timing",
 }
 PICTURE_BANDS = ("L", "W", "RGB", "CMYK")
+JPEG_SEGMENT_BYTES = 65504  # what is left after the longest prefix, that of XMP
 
 
 def check_fits(image: ImageFile, target: Format) -> None:
@@ -46,8 +47,12 @@ def fit_to(image: ImageFile, target: Format) -> ImageFile:
         image = replace(image, others=())
     if not _is_native(image, target):
         image = replace(image, native=Native())
+        if target is JPEG:
+            image = _without_long_fields(image)
     if "rescale" not in target.holds:
         image = _real_values(image)
+    if target is WEBP and "T" in image.axes and any(map(np.array_equal, image.pixels, image.pixels[1:])):
+        image = image.with_caveat("WebP joins equal frames into one longer frame")
     if target.bands:
         return _fit_depth(_fit_bands(_as_frames(image), target.bands), target.dtypes)
     if target in (NPY, NIFTI) and image.bands.startswith(("W", "CMYK")):
@@ -73,7 +78,7 @@ def transposed(image: ImageFile, order: str) -> ImageFile:
 
 
 def _is_native(image: ImageFile, target: Format) -> bool:
-    return type(image.native).__module__.startswith(target.module)
+    return image.native.format_name == target.name
 
 
 def _keeps_series(image: ImageFile, target: Format) -> bool:
@@ -81,17 +86,24 @@ def _keeps_series(image: ImageFile, target: Format) -> bool:
 
 
 def _losses(image: ImageFile, target: Format) -> list[str]:
-    held = set(target.holds)
-    if "exif" in held and image.metadata.exif and not _is_native(image, TIFF):
-        held.add("dpi")  # EXIF has its own field for it
+    held = target.holds
     lost = [name for key, name in METADATA_NAMES.items() if getattr(image.metadata, key) and key not in held]
     if image.spacing and "spacing" not in held:
         lost.append("the voxel spacing")
     if image.others and not _keeps_series(image, target):
         lost.append("the embedded previews")
-    if target is NPY and image.axes.strip("Q") not in ("YX", "YXS", "ZYX"):
+    if target is NPY and not _is_native(image, NPY) and image.axes.strip("Q") not in ("YX", "YXS", "ZYX"):
         lost.append(f"the axis names {image.axes}")
     return lost if _is_native(image, target) else lost + image.native.losses()
+
+
+def _without_long_fields(image: ImageFile) -> ImageFile:
+    for key, empty in (("exif", None), ("xmp", None), ("text", {})):
+        value = getattr(image.metadata, key) or b""
+        if len(value if isinstance(value, bytes) else repr(value).encode()) > JPEG_SEGMENT_BYTES:
+            image = image.with_metadata(**{key: empty})
+            image = image.with_caveat(f"JPEG cannot hold {METADATA_NAMES[key]}, of more than 64 kB")
+    return image
 
 
 def _real_values(image: ImageFile) -> ImageFile:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jdenoise.errors import InputError
 
 MAX_PIXELS = 1_200_000_000
 USUAL_BANDS = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+PALETTE_CAVEAT = "the palette was expanded, since denoising makes colours that it lacks"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Metadata:
 @dataclass(frozen=True)
 class Native:
     """What only the source's format can hold. Each format has its own subclass."""
+
+    format_name: ClassVar[str] = ""
 
     def losses(self) -> list[str]:
         """Name what is lost on the way to another format."""

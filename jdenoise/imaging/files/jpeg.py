@@ -6,7 +6,6 @@ import struct
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from PIL import ImageSequence
 from PIL.JpegImagePlugin import JpegImageFile, jpeg_factory
 
 from jdenoise.imaging.files import pillow
@@ -32,6 +31,8 @@ MP_TYPES = {
 
 @dataclass(frozen=True)
 class JpegCoding(Native):
+    format_name = "JPEG"
+
     progressive: bool = False
     fine_tables: dict[int, list[int]] | None = None  # the source's, where they are finer than ours
     segments: tuple[tuple[int, bytes], ...] = ()
@@ -42,10 +43,10 @@ class JpegCoding(Native):
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:
-    with path.open("rb") as file:
+    with path.open("rb") as file, pillow.without_pixel_limit():
         opened = jpeg_factory(file)
-        check_size(((frame.size, "XY") for frame in ImageSequence.Iterator(opened)), max_pixels)
-        first, *others = (_read_frame(opened) for _ in ImageSequence.Iterator(opened))
+        check_size(((frame.size, "XY") for frame in pillow.each_frame(opened)), max_pixels)
+        first, *others = (_read_frame(opened) for _ in pillow.each_frame(opened))
     if not others and TRAILER_IN_XMP.search(first.metadata.xmp or b""):
         first = first.with_caveat("the HDR gain map or video after the picture was dropped")
     others = [

@@ -25,6 +25,8 @@ UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
 
 @dataclass(frozen=True)
 class NiftiHeader(Native):
+    format_name = "NIfTI"
+
     header: Any
 
     def losses(self) -> list[str]:

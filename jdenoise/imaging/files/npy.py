@@ -6,7 +6,11 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from jdenoise.errors import InputError
-from jdenoise.imaging.files.image import ImageFile, check_size
+from jdenoise.imaging.files.image import ImageFile, Native, check_size
+
+
+class NpyArray(Native):
+    format_name = "NPY"
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:
@@ -20,7 +24,7 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         raise InputError(f"an array of type {dtype} and shape {shape} is not an image")
     axes = _axes(shape)
     check_size([(shape, axes)], max_pixels)
-    return ImageFile(np.load(path, allow_pickle=False), axes)
+    return ImageFile(np.load(path, allow_pickle=False), axes, native=NpyArray())
 
 
 def write(path: Path, image: ImageFile) -> None:

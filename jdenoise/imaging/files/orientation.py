@@ -35,7 +35,7 @@ def upright(image: ImageFile, orientation: int | None = None) -> ImageFile:
     orientation = orientation or orientation_of(image) or 1
     if orientation not in FLIPS:
         return image
-    pixels = np.flip(image.pixels, [image.axes.index(axis) for axis in FLIPS[orientation]])
+    pixels = np.flip(image.pixels, tuple(map(image.axes.index, FLIPS[orientation])))
     exif, xmp, dpi, spacing = image.metadata.exif, image.metadata.xmp, image.metadata.dpi, image.spacing
     if swapped := orientation >= 5:
         pixels = pixels.swapaxes(image.axes.index("Y"), image.axes.index("X"))

@@ -1,17 +1,35 @@
-"""What the formats that Pillow decodes have in common.
+"""What the formats that Pillow decodes have in common."""
 
-Each opens its Pillow class directly: `Image.open` would apply Pillow's global pixel limit instead of ours.
-"""
-
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageSequence
+from PIL import Image
 
 from jdenoise.imaging.files.image import ImageFile, Metadata
 from jdenoise.imaging.files.orientation import EXIF_PREFIX
 
-PALETTE_CAVEAT = "the palette was expanded, since denoising makes colours that it lacks"
+_limit_lock = threading.Lock()
+
+
+@contextmanager
+def without_pixel_limit() -> Iterator[None]:
+    """Lift Pillow's global limit for a moment. The readers apply `max_pixels` instead."""
+    with _limit_lock:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            yield
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
+
+
+def each_frame(opened: Image.Image) -> Iterator[Image.Image]:
+    """Unlike Pillow's iterator, this fails on a file that ends before its last frame."""
+    for index in range(getattr(opened, "n_frames", 1)):
+        opened.seek(index)
+        yield opened
 
 
 def pixels_of(picture: Image.Image) -> np.ndarray:
@@ -24,9 +42,7 @@ def pixels_of(picture: Image.Image) -> np.ndarray:
 
 def frames_of(animation: Image.Image) -> tuple[np.ndarray, tuple[float, ...]]:
     """The frames as they are shown, and the milliseconds that each lasts."""
-    frames = [
-        (pixels_of(frame), frame.info.get("duration", 0)) for frame in ImageSequence.Iterator(animation)
-    ]
+    frames = [(pixels_of(frame), frame.info.get("duration", 0)) for frame in each_frame(animation)]
     pixels, durations = zip(*frames, strict=True)
     return np.stack(pixels), durations
 

@@ -12,7 +12,15 @@ import imagecodecs
 import numpy as np
 
 from jdenoise.errors import InputError
-from jdenoise.imaging.files.image import Animation, ImageFile, Metadata, Native, check_size, picture_axes
+from jdenoise.imaging.files.image import (
+    PALETTE_CAVEAT,
+    Animation,
+    ImageFile,
+    Metadata,
+    Native,
+    check_size,
+    picture_axes,
+)
 from jdenoise.imaging.files.logs import captured_log
 from jdenoise.imaging.files.orientation import EXIF_PREFIX, upright
 
@@ -31,6 +39,8 @@ LAYOUT_CHUNKS = (b"bKGD", b"sBIT")
 
 @dataclass(frozen=True)
 class PngChunks(Native):
+    format_name = "PNG"
+
     chunks: tuple[Chunk, ...]
 
     def losses(self) -> list[str]:
@@ -45,13 +55,15 @@ def read(path: Path, max_pixels: int) -> ImageFile:
     chunks = [(kind, bytes(body)) for kind, body in _split(data) if kind not in (b"IDAT", b"fdAT")]
     found = dict(chunks)
     frames, plays = struct.unpack(">II", found[b"acTL"]) if b"acTL" in found else (0, 0)
+    if frames and data.find(b"IDAT") < data.find(b"fcTL"):
+        frames += 1  # the poster
     check_size([((frames, height, width), "TYX")], max_pixels)
 
     with captured_log("imagecodecs"):
         pixels, animation = _decode_animation(data, depth, plays) if frames else (_decode(data), None)
     caveats = []
     if colour_type == PALETTE:
-        caveats.append("the palette was expanded, since denoising makes colours that it lacks")
+        caveats.append(PALETTE_CAVEAT)
     elif b"tRNS" in found:
         caveats.append("the transparent colour became an alpha channel")
     elif depth == 1 and not animation:
@@ -110,9 +122,9 @@ def _decode(data: bytes) -> np.ndarray:
 def _decode_animation(data: bytes, depth: int, plays: int) -> tuple[np.ndarray, Animation | None]:
     from PIL.PngImagePlugin import PngImageFile
 
-    from jdenoise.imaging.files.pillow import frames_of
+    from jdenoise.imaging.files.pillow import frames_of, without_pixel_limit
 
-    with PngImageFile(io.BytesIO(data)) as animation:
+    with without_pixel_limit(), PngImageFile(io.BytesIO(data)) as animation:
         has_poster = bool(animation.info.get("default_image"))
         pixels, durations = frames_of(animation)
     if depth == 16:

@@ -1,5 +1,6 @@
 """WebP, still and animated. The output is lossy only if the source is a lossy WebP."""
 
+import io
 import struct
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,15 +17,21 @@ QUALITY = 95
 
 @dataclass(frozen=True)
 class WebpCoding(Native):
+    format_name = "WebP"
+
     lossless: bool = True
     background: tuple[int, ...] = (0, 0, 0, 0)
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:
-    with WebPImageFile(path) as opened:
+    data = path.read_bytes()
+    if data[12:16] == b"VP8X":  # only this header can declare a huge canvas, which opening allocates
+        canvas = tuple(1 + int.from_bytes(data[start : start + 3], "little") for start in (24, 27))
+        check_size([(canvas, "XY")], max_pixels)
+    with pillow.without_pixel_limit(), WebPImageFile(io.BytesIO(data)) as opened:
         check_size([((opened.n_frames, *opened.size), "TXY")], max_pixels)
         metadata = pillow.metadata_of(opened)
-        coding = WebpCoding(_is_lossless(path.read_bytes()), opened.info["background"])
+        coding = WebpCoding(_is_lossless(data), opened.info["background"])
         if opened.is_animated:
             pixels, durations = pillow.frames_of(opened)
             metadata = replace(metadata, animation=Animation(durations, opened.info["loop"]))

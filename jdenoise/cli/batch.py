@@ -1,0 +1,113 @@
+"""Decide which output each input gets, before anything is read or written."""
+
+import os
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.imaging.files import is_image_name
+from jdenoise.imaging.files.formats import NAMES
+
+STRAYS_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Path
+    target: Path
+    refusal: str | None = None  # why it must not run
+
+
+def plan(inputs: Sequence[Path], output: str, *, overwrite: bool) -> list[Job]:
+    """`output` is a string because a slash at its end, which a `Path` drops, makes it a folder."""
+    target = Path(output)
+    if not output:
+        raise InputError("the output name is empty")
+    is_one_file = len(inputs) == 1 and not inputs[0].is_dir()
+    if target.is_dir() or output.endswith(("/", os.sep)) or not (target.suffix or target.exists()):
+        jobs = _jobs_into(target, inputs)
+    elif is_one_file and is_image_name(target):
+        jobs = [Job(inputs[0], target)]
+    elif is_one_file:
+        raise InputError(f"the extension of {target} names none of {NAMES}; for a folder, end it with /")
+    elif is_image_name(target):
+        raise InputError(f"several inputs need a folder as the output, not {target}")
+    else:
+        jobs = _jobs_into(target, inputs)
+    if not jobs:
+        raise InputError(f"no image files in {', '.join(map(str, inputs))}")
+    repeats_merged = {(os.path.realpath(job.source), job.target): job for job in jobs}
+    return _with_refusals(list(repeats_merged.values()), overwrite)
+
+
+def _jobs_into(folder: Path, inputs: Sequence[Path]) -> list[Job]:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is not a folder")
+    jobs, strays = [], []
+    for source in inputs:
+        if not source.is_dir():
+            jobs.append(Job(source, folder / source.name))
+            continue
+        for path, error in _walk(source, leave_out=_identity(folder)):
+            if error or (is_image_name(path) and not path.is_dir()):
+                jobs.append(Job(path, folder / path.relative_to(source), error))
+            else:
+                strays.append(str(path))
+    if strays:
+        more = f" and {len(strays) - STRAYS_NAMED} more" if len(strays) > STRAYS_NAMED else ""
+        message = f"skipped, as not image files: {', '.join(strays[:STRAYS_NAMED])}{more}"
+        warnings.warn(message, JdenoiseWarning, stacklevel=3)
+    return jobs
+
+
+def _walk(folder: Path, leave_out: tuple[int, int] | None) -> Iterator[tuple[Path, str | None]]:
+    """Yield what is not hidden, and a folder that cannot be listed with its error. No link is entered."""
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError as error:
+        yield folder, f"cannot list {folder}: {error.strerror}"
+        return
+    for path in paths:
+        if path.is_symlink() or not path.is_dir():
+            yield path, None
+        elif _identity(path) != leave_out:
+            yield from _walk(path, leave_out)
+
+
+def _with_refusals(jobs: list[Job], overwrite: bool) -> list[Job]:
+    writers, readers = defaultdict(list), defaultdict(list)
+    for job in jobs:
+        writers[_place(job.target)].append(job)
+        readers[_identity(job.source)].append(job)
+
+    def refusal(job: Job) -> str | None:
+        if rivals := [other for other in writers[_place(job.target)] if other is not job]:
+            return f"{job.source} and {rivals[0].source} would both be written to {job.target}"
+        if not os.path.lexists(job.target):
+            return None
+        existing = _identity(job.target)
+        if existing and (others := [other for other in readers[existing] if other is not job]):
+            return f"the output of {job.source} would replace another input, {others[0].source}"
+        if overwrite:
+            return None
+        state = "is the input itself" if existing and readers[existing] else "exists"
+        return f"{job.target} {state}; --overwrite replaces it"
+
+    return [replace(job, refusal=job.refusal or refusal(job)) for job in jobs]
+
+
+def _place(target: Path) -> str:
+    """Equal for names that some file systems take for one: through links, in any case or Unicode form."""
+    return unicodedata.normalize("NFC", os.path.realpath(target)).casefold()
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino

@@ -1,0 +1,90 @@
+"""Write a TIFF source as it was stored, and any other in the plainest way that holds it."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tifffile import TiffWriter, imagej_description
+
+from jdenoise.errors import JdenoiseWarning
+from jdenoise.imaging.files.convert import transposed
+from jdenoise.imaging.files.image import ImageFile
+from jdenoise.imaging.files.tiff import exif
+from jdenoise.imaging.files.tiff.layout import XMP, TiffLayout
+
+CLASSIC_LIMIT = 2**32 - 2**26
+PHOTOMETRICS = {"RGB": "rgb", "CMYK": "separated", "W": "miniswhite", "L": "minisblack"}
+EXTRA_SAMPLES = {"A": "unassalpha", "a": "assocalpha"}
+IMAGEJ_DTYPES = ("uint8", "uint16", "int16", "float32")
+
+
+def write(path: Path, image: ImageFile) -> None:
+    all_series = [_with_layout(series) for series in image.series]
+    first = all_series[0][1]
+    # LZW can grow noisy data by half.
+    size = sum(
+        s.pixels.nbytes * (1.5 if layout.options.get("compression", 1) != 1 else 1)
+        for s, layout in all_series
+    )
+    is_big = first.is_big or size > CLASSIC_LIMIT
+    with TiffWriter(path, bigtiff=is_big, byteorder=first.byte_order, ome=False) as tiff:  # type: ignore[arg-type]
+        for series, layout in all_series:
+            _write_series(tiff, series, layout, is_big)
+    if blocks := [series.metadata.exif for series, _ in all_series if series.metadata.exif]:
+        exif.append_directories(path, blocks)
+
+
+def _write_series(tiff: TiffWriter, image: ImageFile, layout: TiffLayout, is_big: bool) -> None:
+    metadata = image.metadata
+    first_page_tags = exif.stand_in_tags(metadata.exif, is_big=is_big)
+    if metadata.xmp:
+        first_page_tags.append((XMP, "B", len(metadata.xmp), metadata.xmp, True))
+    options: dict[str, Any] = {"metadata": None, **layout.options}
+    # One call stores a stack's pixels in one piece, which ImageJ relies on.
+    blocks = image.pixels if len(layout.pages) > 1 else [image.pixels]
+    for block, page in zip(blocks, layout.pages, strict=True):
+        tiff.write(
+            block,
+            description=page.description,
+            software=page.software or False,
+            iccprofile=metadata.icc_profile,
+            extratags=[*page.others, *first_page_tags],
+            **options,
+        )
+        first_page_tags = []
+
+
+def _with_layout(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
+    if isinstance(image.native, TiffLayout):
+        return image, image.native
+    image = transposed(image, "TZCYXS")
+    if image.metadata.exif and not exif.is_readable(image.metadata.exif):
+        warnings.warn("damaged EXIF data was left out of a TIFF file", JdenoiseWarning, stacklevel=2)
+        image = image.with_metadata(exif=None)
+    colour = next(bands for bands in PHOTOMETRICS if image.bands.startswith(bands))
+    options: dict[str, Any] = {"photometric": PHOTOMETRICS[colour]}
+    if len(image.bands) > 1:
+        extra = [EXTRA_SAMPLES.get(band, "unspecified") for band in image.bands[len(colour) :]]
+        options |= {"planarconfig": "contig", "extrasamples": extra or None}
+    if image.metadata.dpi:
+        options |= {"resolution": image.metadata.dpi, "resolutionunit": "inch"}
+
+    page = exif.descriptive_tags(image.metadata.exif)
+    lines = [
+        value if key == "Description" else f"{key}: {value}" for key, value in image.metadata.text.items()
+    ]
+    encoded = [page.description, *(line.encode(errors="surrogateescape") for line in lines)]
+    page = replace(page, description=b"\n".join(filter(None, encoded)) or None)
+
+    fields: dict[str, Any] = {"axes": image.axes}
+    if spacing := image.spacing:
+        fields |= {"spacing": spacing.get("Z", 1.0), "unit": (image.unit or "pixel").replace("µ", "u")}
+        options |= {"resolution": [1 / spacing.get(axis, 1.0) for axis in "XY"], "resolutionunit": "none"}
+    suits_imagej = image.pixels.dtype.name in IMAGEJ_DTYPES and set(image.axes) <= set("TZCYX")
+    if spacing and suits_imagej and not page.description:
+        page = replace(page, description=imagej_description(image.pixels.shape, **fields).encode())
+        return image, TiffLayout("imagej", options, (page,))
+    if spacing or image.axes not in ("YX", "YXS") or image.pixels.shape[2:] == (1,):
+        return image, TiffLayout("shaped", options | {"metadata": fields}, (page,))
+    return image, TiffLayout("plain", options, (page,))

@@ -1,0 +1,130 @@
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import jdenoise as jd
+from jdenoise.cli import main
+from tests.imaging.files import samples
+from tests.imaging.files.samples import (
+    BY_NAME,
+    SAMPLES,
+    assert_same_pixels,
+    deep,
+    each,
+    inspect,
+    noisy,
+    picture,
+)
+
+
+@pytest.fixture(autouse=True)
+def no_cache(monkeypatch):
+    monkeypatch.setenv("JDENOISE_CACHE_DIR", "off")
+
+
+def denoised(source, *options):
+    target = source.parent / "out" / source.name
+    assert main(["denoise", str(source), "-o", str(target), *options]) == 0
+    return target
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.name)
+def test_a_file_keeps_everything_but_its_noise(sample, tmp_path, capsys):
+    source = sample.create(tmp_path)
+    (before, facts_before), (after, facts_after) = inspect(source), inspect(denoised(source))
+    expected = sample.cut(jd.denoise, before).astype(before.dtype)  # stacking resets the byte order
+    assert (expected != before).mean() > 0.3
+    assert_same_pixels(after, expected, is_lossy=sample.is_lossy)
+    assert facts_after == facts_before
+    warned = capsys.readouterr().err
+    assert sample.warning in warned if sample.warning else warned == ""
+
+
+def test_deep_and_hounsfield_files_gain_as_much_as_an_8_bit_one(tmp_path):
+    clean = (
+        np.where(np.arange(samples.WIDTH) < samples.WIDTH // 3, 70, 170) + np.arange(samples.HEIGHT)[:, None]
+    )
+    gains = []
+    for name, dtype, scale, offset in [
+        ("8.tif", "u1", 1, 0),
+        ("14.tif", "u2", 64, 0),
+        ("hu.tif", "f4", 8, -1000),
+    ]:
+        pixels = samples.GREY.astype(dtype) * scale + offset
+        tifffile.imwrite(tmp_path / name, pixels)
+        result = tifffile.imread(denoised(tmp_path / name))
+        before, after = (np.mean((image - (clean * scale + offset)) ** 2) for image in (pixels, result))
+        gains.append(10 * np.log10(before / after))
+    assert min(gains) > 5
+    assert max(gains) - min(gains) < 0.2
+
+
+def test_method_sigma_and_strength_reach_the_denoiser(tmp_path):
+    target = denoised(
+        BY_NAME["grey.png"].create(tmp_path), "--method", "ex-pm", "--sigma", "9", "--strength", "0.5"
+    )
+    assert_same_pixels(inspect(target)[0], jd.denoise(samples.GREY, "ex-pm", sigma=9, strength=0.5))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "cut"),
+    [
+        ("three-pages.tif", "--slices", each(picture)),
+        ("three-pages.tif", "--axes tyx", each(picture)),
+        ("three-pages.tif", "--axes SYX", samples.planar),
+        ("three-pages.tif", "--spacing 2 0.5 0.5", samples.volume((2, 0.5, 0.5))),
+        ("volume.npy", "--axes CYX", each(picture)),
+    ],
+)
+def test_options_choose_how_a_stack_is_cut(name, options, cut, tmp_path, capsys):
+    source = BY_NAME[name].create(tmp_path)
+    (before, facts_before), (after, facts_after) = (
+        inspect(source),
+        inspect(denoised(source, *options.split())),
+    )
+    assert_same_pixels(after, cut(jd.denoise, before))
+    assert (facts_after, capsys.readouterr().err) == (facts_before, "")
+
+
+def test_sigma_is_in_the_real_units_of_a_scaled_nifti(tmp_path):
+    source = BY_NAME["ct.nii.gz"].create(tmp_path)
+    expected = jd.denoise(inspect(source)[0], sigma=800, channel_axis=None, spacing=(0.75, 0.5, 2))
+    np.testing.assert_array_equal(
+        nibabel.load(denoised(source, "--sigma", "400")).get_fdata(), expected / 2 - 1024
+    )
+
+
+def test_unknown_axes_are_taken_apart_with_a_warning(tmp_path, capsys):
+    np.save(tmp_path / "a.npy", deep(3))
+    assert_same_pixels(np.load(denoised(tmp_path / "a.npy")), each(picture)(jd.denoise, deep(3)))
+    assert "--axes" in capsys.readouterr().err
+
+
+def test_unlike_pages_are_each_denoised(tmp_path):
+    pages = [deep(), samples.RGB, noisy(dtype="f4")]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        for page in pages:
+            tiff.write(page, metadata=None)
+    with tifffile.TiffFile(denoised(tmp_path / "a.tif")) as tiff:
+        for written, page in zip(tiff.pages, pages, strict=True):
+            assert_same_pixels(written.asarray(), jd.denoise(page))
+
+
+def test_a_turned_photo_comes_out_upright(tmp_path):
+    Image.fromarray(np.rot90(samples.RGB)).save(tmp_path / "a.png", exif=samples.camera_exif(6))
+    assert_same_pixels(inspect(denoised(tmp_path / "a.png"))[0], jd.denoise(samples.RGB))
+
+
+def test_a_one_bit_image_is_copied_with_a_warning(tmp_path, capsys):
+    Image.fromarray(samples.GREY > 80).save(tmp_path / "a.png")
+    assert_same_pixels(inspect(denoised(tmp_path / "a.png"))[0], samples.GREY > 80)
+    assert "1-bit" in capsys.readouterr().err
+
+
+def test_premultiplied_colours_stay_below_alpha(tmp_path):
+    pixels = np.minimum(samples.RGBA, samples.RGBA[..., 3:])
+    tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="rgb", extrasamples=["assocalpha"])
+    expected = np.dstack([np.minimum(jd.denoise(pixels[..., :3]), pixels[..., 3:]), pixels[..., 3]])
+    assert_same_pixels(tifffile.imread(denoised(tmp_path / "a.tif")), expected)

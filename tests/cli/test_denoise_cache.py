@@ -1,0 +1,88 @@
+import os
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+from jdenoise.cli import cache
+from jdenoise.errors import JdenoiseWarning
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("JDENOISE_CACHE_DIR", raising=False)
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
+    return tmp_path / "xdg" / "jdenoise"
+
+
+def run_afresh():
+    """Compile a function that JAX has not seen in this process. Return the number of hits on disk."""
+    events = []
+
+    def listen(event, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        with cache.compilation_cache():
+            assert jax.jit(lambda x: 3 * x + 1)(np.float32(2)) == 7
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+    return events.count("/jax/compilation_cache/cache_hits")
+
+
+def test_a_second_run_loads_from_a_private_folder(folder):
+    before = jax.config.jax_compilation_cache_dir
+    assert [run_afresh(), run_afresh()] == [0, 1]
+    assert folder.stat().st_mode & 0o777 == 0o700
+    assert jax.config.jax_compilation_cache_dir == before
+
+
+def test_a_damaged_entry_is_silently_replaced(folder):
+    run_afresh()
+    for entry in folder.iterdir():
+        entry.write_bytes(b"damaged")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert [run_afresh() for _ in range(3)][::2] == [0, 1]
+    assert not caught
+
+
+@pytest.mark.parametrize(("opened", "mode"), [(".", 0o777), (".", 0o770), (".", 0o1777), ("..", 0o777)])
+def test_a_folder_that_others_can_write_to_is_not_used(opened, mode, folder):
+    run_afresh()
+    (folder / opened).chmod(mode)
+    with pytest.warns(JdenoiseWarning, match="others can write"):
+        assert run_afresh() == 0
+
+
+def test_another_users_folder_is_not_used(folder, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    with pytest.warns(JdenoiseWarning, match="others can write"):
+        assert cache.private_folder() is None
+
+
+def test_the_environment_moves_or_disables_it(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("JDENOISE_CACHE_DIR", "off")
+    assert [run_afresh(), run_afresh()] == [0, 0]
+    monkeypatch.setenv("JDENOISE_CACHE_DIR", str(tmp_path / "elsewhere"))
+    run_afresh()
+    assert any((tmp_path / "elsewhere").iterdir()) and not folder.exists()
+
+
+def test_a_folder_that_cannot_be_made_fails_nothing(folder):
+    folder.parent.write_text("a file is in the way")
+    assert run_afresh() == 0
+
+
+def test_the_oldest_entries_go_first_and_other_files_stay(folder, monkeypatch):
+    folder.mkdir(parents=True, mode=0o700)
+    names = ["notes-cache", *(f"jit_f-{age:064x}-cache" for age in range(4))]
+    for time, name in enumerate(names):
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, (time, time))
+    monkeypatch.setattr(cache, "MAX_BYTES", 250)
+    with cache.compilation_cache():
+        pass
+    assert {path.name for path in folder.iterdir()} == {names[0], *names[-2:]}
