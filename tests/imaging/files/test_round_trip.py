@@ -123,6 +123,22 @@ def test_unlike_pages_all_survive_in_order(metadata, tmp_path):
             assert_same_pixels(written.asarray(), page)
 
 
+def test_pages_written_in_a_loop_are_one_stack(tmp_path):
+    for page in deep(3):
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True)
+    assert read_image(tmp_path / "a.tif").axes == "ZYX"
+    assert inspect(copy(tmp_path / "a.tif"))[1] == inspect(tmp_path / "a.tif")[1]
+
+
+def test_an_undeclared_fourth_sample_is_alpha(tmp_path):
+    Image.fromarray(samples.RGBA).save(tmp_path / "a.tif")
+    data = (tmp_path / "a.tif").read_bytes()
+    extra_samples, unassigned = (code.to_bytes(2, "little") + b"\3\0\1\0" for code in (338, 337))
+    assert extra_samples in data
+    (tmp_path / "a.tif").write_bytes(data.replace(extra_samples, unassigned, 1))
+    assert read_image(tmp_path / "a.tif").bands == "RGBA"
+
+
 def test_every_ome_series_survives_under_a_new_name(tmp_path):
     source, stacks = tmp_path / "a.ome.tif", [deep(2), noisy(5)[:, :8]]
     with tifffile.TiffWriter(source) as tiff:

@@ -50,13 +50,22 @@ def read(path: Path, max_pixels: int) -> ImageFile:
 def _all_series(tiff: TiffFile) -> list[TiffPageSeries]:
     if tiff.is_ome and stacks.ome_spans_files(tiff.ome_metadata or ""):
         return _runs_of_pages(tiff, range(len(tiff.pages)), "pages")
-    if not tiff.series or tiff.series[0].kind in PLAIN_KINDS:
+    if not tiff.series or tiff.series[0].kind in PLAIN_KINDS or _is_written_page_by_page(tiff):
         # tifffile would reorder these pages, and take the smaller ones for levels of a pyramid.
         return _runs_of_pages(tiff, range(len(tiff.pages)), "generic")
     if tiff.series[0].kind not in ("imagej", "ome"):
         return list(tiff.series)
     described = sum(series.size // series.keyframe.size for series in tiff.series)
     return [*tiff.series, *_runs_of_pages(tiff, range(described, len(tiff.pages)), "generic")]
+
+
+def _is_written_page_by_page(tiff: TiffFile) -> bool:
+    """A loop over `TiffWriter.write` makes a series of every page, though it is a stack that is meant."""
+    if not tiff.is_shaped or not len(tiff.series) == len(tiff.pages) > 1:
+        return False
+    pages = [series.keyframe for series in tiff.series]
+    changes_shape = any(page.colormap is not None or ORIENTATION in page.tags for page in pages)
+    return not changes_shape and list(tiff.shaped_metadata or ()) == [{"shape": [*p.shape]} for p in pages]
 
 
 def _runs_of_pages(tiff: TiffFile, indices: range, kind: str) -> list[TiffPageSeries]:
@@ -163,6 +172,8 @@ def _bands(page: TiffPage) -> str:
     if colour is None or (page.photometric == PHOTOMETRIC.PALETTE and page.samplesperpixel > 1):
         raise InputError(f"this kind of {PHOTOMETRIC(page.photometric).name} TIFF is not supported")
     extra = "".join(ALPHA_BANDS.get(EXTRASAMPLE(sample), "L") for sample in page.extrasamples)
+    if colour == "RGB" and page.samplesperpixel == 4 and not extra:  # OpenCV does not declare its alpha
+        return "RGBA"
     if len(colour + extra) > page.samplesperpixel:
         return "L" * page.samplesperpixel
     return (colour + extra).ljust(page.samplesperpixel, "L")
