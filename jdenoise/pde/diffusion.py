@@ -51,10 +51,10 @@ class Diffusion(Module):
 
     `tau`, `mu`, `smoothing` and the diffusivity's parameters are each one number, or one a step.
 
-    >>> from jdenoise.pde import PeronaMalik
-    >>> model = Diffusion(PeronaMalik(lam=20.0), tau=3.0, steps=3)
-    >>> model(jnp.eye(8)).shape
-    (8, 8)
+    >>> from jdenoise.pde import Explicit, PeronaMalik
+    >>> model = Diffusion(PeronaMalik(lam=4.0), Explicit(), tau=0.25, steps=1)
+    >>> model([[0.0, 4.0]]).tolist()
+    [[0.5, 3.5]]
     """
 
     diffusivity: PointwiseDiffusivity | NonLocalDiffusivity
@@ -200,7 +200,7 @@ class Diffusion(Module):
                 message = scheme.describe_failure(float(residual)) if finite else "the solution is not finite"
                 warnings.warn(message, JdenoiseWarning, stacklevel=4)
 
-        if not isinstance(report.converged, jax.core.Tracer):
+        if not any(isinstance(value, jax.core.Tracer) for value in report):
             warn(*report)
         elif scheme.warns_when_traced:
             jax.debug.callback(warn, *report)

@@ -2,11 +2,9 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jdenoise.pde.grid import total_weight
 from jdenoise.pde.scheme import Problem, Report, Scheme
 
 
@@ -21,12 +19,7 @@ class Explicit(Scheme):
     warns_when_traced: ClassVar[bool] = True
 
     def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
-        # Measuring the weights costs as much as the step itself.
-        weight = total_weight(problem.weights) if problem.weight_bound is None else problem.weight_bound
-        load = lax.stop_gradient(problem.tau * jnp.max(weight + problem.mu))
-        excess = jnp.maximum(load - 1, 0)
-        # A step exactly at the limit may round to just above it.
-        return u + problem.tau * problem.rate(u), Report(excess <= 1e-6, excess)
+        return u + problem.tau * problem.rate(u), problem.check_stability(theta=0)
 
     def describe_failure(self, residual: float) -> str:
         return (

@@ -59,9 +59,9 @@ def solve_graph(graph: Graph, rhs: Array, atol: Array, max_iterations: int) -> A
 def _cluster_preconditioner(graph: Graph) -> LinearMap:
     """Jacobi on single entries, plus Jacobi on clusters of strongly linked entries, at several strengths.
 
-    ROF with a small beta ties each plateau together with weights of `tau / beta`. Jacobi alone can barely move
-    a plateau as a whole, and takes thousands of iterations. Without such weights no level is used: the levels
-    are a loop that then runs zero times, which, unlike a `cond`, is still skipped under `vmap`.
+    ROF with a small beta ties each plateau together with weights of `tau / beta`. Jacobi alone can barely
+    move a plateau as a whole, and takes thousands of iterations. Without such weights no level is used: the
+    levels are a loop that then runs zero times, which, unlike a `cond`, is still skipped under `vmap`.
     """
     thresholds = jnp.array(_CLUSTER_THRESHOLDS, graph.mass.dtype)
     diagonal = graph.with_inner(graph.mass, graph.inner(graph.mass) + sum(w for _, w in graph.neighbours()))

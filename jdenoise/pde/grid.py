@@ -26,16 +26,22 @@ def pad_axis(values: Array, axis: int, before: int, after: int, mode: str = "con
     return jnp.pad(values, widths, mode=mode)
 
 
+def with_border(faces: Array, axis: int) -> Array:
+    """Add the two border faces along `axis`, as zeros."""
+    # One end at a time: XLA's CPU code for padding both ends of the last axis is not vectorised.
+    return pad_axis(pad_axis(faces, axis, 0, 1), axis, 1, 0)
+
+
 def around_cells(faces: Array, axis: int) -> tuple[Array, Array]:
     """The face values before and after each cell along `axis`; zero on the border."""
-    return either_side(pad_axis(faces, axis, 1, 1), axis)
+    return either_side(with_border(faces, axis), axis)
 
 
 def outflow(weights: Faces, u: Array) -> Array:
     """The paper's `L u`: what leaves each pixel in unit time, `sum_j w_ij (u_i - u_j)`."""
     total = jnp.zeros_like(u)
     for axis, weight in enumerate(weights, start=-len(weights)):
-        total -= difference(pad_axis(weight * difference(u, axis), axis, 1, 1), axis)
+        total -= difference(with_border(weight * difference(u, axis), axis), axis)
     return total
 
 

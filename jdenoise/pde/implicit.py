@@ -17,7 +17,7 @@ from jdenoise.pde.scheme import Problem, Report, Scheme
 class Implicit(Scheme):
     """`(1 + theta tau (L + mu)) (u' - u) = -tau (L u + mu (u - f))`, solved by conjugate gradients.
 
-    `theta=1` is backward Euler and `theta=0.5` is Crank-Nicolson; everything between is stable for any step.
+    `theta=1` is backward Euler and `theta=0.5` is Crank-Nicolson; below that, steps have a stability limit.
     `tol` bounds each channel's residual relative to the right-hand side above. It defaults to 1e-3 in float32
     and 1e-9 in float64.
     """
@@ -31,8 +31,8 @@ class Implicit(Scheme):
     def __post_init__(self) -> None:
         require_count("max_iterations", self.max_iterations, least=1)
         if not isinstance(self.theta, jax.core.Tracer):
-            if not 0.5 <= self.theta <= 1:
-                raise InputError(f"theta must be from 0.5 to 1, got {self.theta}; Explicit() is theta 0")
+            if not 0 <= self.theta <= 1:
+                raise InputError(f"theta must be from 0 to 1, got {self.theta}")
             object.__setattr__(self, "theta", float(self.theta))
         if not isinstance(self.tol, jax.core.Tracer | None) and not 0 < self.tol < 1:
             raise InputError(f"tol must be between 0 and 1, got {self.tol}")
@@ -42,10 +42,13 @@ class Implicit(Scheme):
         mass = jnp.broadcast_to(1 + implicit_time * problem.mu, u.shape)
         weights = tuple(jnp.broadcast_to(implicit_time * w, (len(u), *w.shape[1:])) for w in problem.weights)
         change, reports = lax.map(lambda s: self._solve(*s), (mass, weights, problem.tau * problem.rate(u)))
-        return u + change, reports.worst()
+        return u + change, reports.worst().merge(problem.check_stability(self.theta))
 
     def describe_failure(self, residual: float) -> str:
-        return f"{super().describe_failure(residual)}: raise max_iterations or tol, or lower tau"
+        return (
+            f"an implicit step did not converge (residual {residual:.2g}): raise max_iterations or tol, "
+            "or lower tau, which has a stability limit if theta is below 0.5"
+        )
 
     def _solve(self, mass: Array, weights: Faces, rhs: Array) -> tuple[Array, Report]:
         default_tol = 1e-9 if rhs.dtype == jnp.float64 else 1e-3

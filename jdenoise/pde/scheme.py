@@ -3,11 +3,13 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jdenoise.module import Module
-from jdenoise.pde.grid import Faces, outflow
+from jdenoise.pde.grid import Faces, outflow, total_weight
 from jdenoise.pde.report import Report
 
 __all__ = ["Problem", "Report", "Scheme"]
@@ -32,6 +34,15 @@ class Problem(NamedTuple):
     def rate(self, u: Array) -> Array:
         """The time derivative `u_t` at `u`."""
         return self.mu * (self.noisy - u) - outflow(self.weights, u)
+
+    def check_stability(self, theta: ArrayLike) -> Report:
+        """Is `(1 - 2 theta) tau (sum_j w_ij + mu) <= 1` at every pixel? The residual is the excess over 1."""
+        # Measuring the weights costs as much as an explicit step.
+        weight = total_weight(self.weights) if self.weight_bound is None else self.weight_bound
+        load = lax.stop_gradient((1 - 2 * theta) * self.tau * jnp.max(weight + self.mu))
+        excess = jnp.maximum(load - 1, 0)
+        # A step exactly at the limit may round to just above it.
+        return Report(excess <= 1e-6, excess)
 
 
 class Scheme(Module):
