@@ -3,10 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
-
 # Where the image's mean is put, in noise levels: mid-grey for a model fitted at sigma 25 of 255.
 # Most models ignore a shift, but the image basis needs positive pixels.
 _MEAN_IN_NOISE_LEVELS = 5.0
@@ -17,15 +13,13 @@ def noise_level(model: Any) -> Any:
     return getattr(model, "noise_level", 0.0)
 
 
-def at_noise_level(
-    run: Callable[[Array], Array], image: Array, *, sigma: ArrayLike, level: ArrayLike, mean: ArrayLike
-) -> Array:
+def at_noise_level(run: Callable[[Any], Any], image: Any, *, sigma: Any, level: Any, mean: Any) -> Any:
     """Apply `run` to `image` rescaled so that its noise `sigma` becomes `level`, and scale the result back.
 
-    A `level` of 0 leaves the image in its own units.
+    A `level` of 0 leaves the image in its own units. Arrays may be NumPy's or JAX's, and numbers may be traced.
     """
-    fitted = jnp.asarray(level) > 0
-    gain = jnp.where(fitted, level / jnp.where(jnp.asarray(sigma) > 0, sigma, 1), 1).astype(image.dtype)
-    scaled = jnp.where(fitted, (image - mean) * gain + _MEAN_IN_NOISE_LEVELS * level, image)
-    # Only the change is scaled back, so a pixel that the model leaves alone keeps every bit.
+    fitted = level > 0
+    gain = level / sigma + (1 - fitted)
+    scaled = (image - mean * fitted) * gain + _MEAN_IN_NOISE_LEVELS * level
+    # Only the change is scaled back, so the image keeps its own precision.
     return image + (run(scaled) - scaled) / gain

@@ -1,5 +1,7 @@
 """Shapes and dtypes at the library's edge."""
 
+from typing import Any
+
 import numpy as np
 
 from jdenoise.errors import InputError
@@ -26,6 +28,18 @@ def resolve_channel_axis(shape: tuple[int, ...], channel_axis: int | str | None)
     return None if channel_axis is None else int(channel_axis) % len(shape)
 
 
+def to_channels_last(image: Any, axis: int | None) -> Any:
+    """A view `(*spatial, channels)`."""
+    return image[..., None] if axis is None else image.__array_namespace__().moveaxis(image, axis, -1)
+
+
+def count_colours(shape: tuple[int, ...], axis: int | None) -> int:
+    """How many channels hold the picture. The second of two, or fourth of four, on a 2-D image's last axis is alpha."""
+    if axis is None:
+        return 1
+    return shape[axis] - (len(shape) == 3 and axis == 2 and shape[axis] in (2, 4))
+
+
 def require_finite(array: np.ndarray, name: str = "the image") -> None:
     if array.dtype.kind in "biu":
         return
@@ -35,15 +49,16 @@ def require_finite(array: np.ndarray, name: str = "the image") -> None:
         raise InputError(f"{name} has {bad} NaN or infinite pixel value(s)")
 
 
-def cast_like(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Floats as `dtype`. Only integers are rounded and clipped."""
+def cast_like(values: Any, dtype: np.dtype) -> Any:
+    """NumPy or JAX floats as `dtype`. Only integers are rounded and clipped."""
     if dtype.kind == "b":
         return values > 0.5
     if dtype.kind in "iu":
-        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        # The largest 64-bit integers round up as floats, and would wrap around.
-        top = high if float(high) == high else np.nextafter(float(high), 0)
-        values = np.clip(np.rint(values, dtype=float if dtype.itemsize > 2 else None), low, top)
+        low, high = (values.dtype.type(limit) for limit in (np.iinfo(dtype).min, np.iinfo(dtype).max))
+        # The largest wide integers round up as floats, and would wrap around.
+        values = values.round().clip(
+            low, high if int(high) == np.iinfo(dtype).max else np.nextafter(high, low)
+        )
     return values.astype(dtype)
 
 

@@ -29,6 +29,11 @@ def halved(blocks: Array) -> Array:
     return to_blocks(blocks.reshape(4, -1, *blocks.shape[1:]).sum(0) / 2)
 
 
+def doubled(blocks: Array) -> Array:
+    """The transpose of `halved`."""
+    return blocks.__array_namespace__().tile(from_blocks(blocks) / 2, (4, 1, 1))
+
+
 def patches(blocks: Array, extent: Extent) -> Array:
     """The 6x6 pixels around each block, mirrored at the picture's border."""
     _, rows, columns = blocks.shape
@@ -56,9 +61,9 @@ def exchange(features: Array) -> Array:
     )
 
 
-def without_padding(features: Array, extent: Extent) -> Array:
+def without_padding(features: Array, extent: Extent | None) -> Array:
     """Zero the blocks outside the picture."""
-    if all(isinstance(n, int) and n == size for n, size in zip(extent, features.shape[1:], strict=True)):
+    if extent is None:
         return features
     rows, columns = (lax.broadcasted_iota(jnp.int32, features.shape, axis) for axis in (1, 2))
     return jnp.where((rows < extent[0]) & (columns < extent[1]), features, 0)
@@ -66,13 +71,11 @@ def without_padding(features: Array, extent: Extent) -> Array:
 
 def resampled(features: Array, levels: int) -> Array:
     """Features on a grid that is coarser by `levels` halvings, or finer if that is negative."""
-    count, rows, columns = features.shape
     factor = 2 ** abs(levels)
     if levels > 0:
         parts = [features[:, i::factor, j::factor] for i in range(factor) for j in range(factor)]
         return sum(parts[1:], parts[0]) / len(parts)
-    spread = jnp.broadcast_to(features[:, :, None, :, None], (count, rows, factor, columns, factor))
-    return spread.reshape(count, rows * factor, columns * factor)
+    return features.repeat(factor, 2).repeat(factor, 1)
 
 
 def mix(weights: Array, features: Array) -> Array:

@@ -1,8 +1,8 @@
 """Reaction-diffusion with a learned filter bank and coupled conductances."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdenoise.errors import InputError
+from jdenoise.imaging.cosines import cosine_basis
 from jdenoise.learned import blocks
-from jdenoise.learned.blocks import FILTER_SIZE, Extent, mix
+from jdenoise.learned.blocks import FILTER_SIZE
+from jdenoise.learned.stage import Flow, Stage, diffuse
 from jdenoise.module import Module, constant, parameter, require_count, static
 from jdenoise.pde.channels import checked_image, from_channels_first, to_channels_first
-
-# A pixel lies under nine patches, so with orthonormal filters and conductances of 1/2 this step removes all detail.
-_TIME_STEP = 2 / 9
-
-
-class Stage(NamedTuple):
-    """One stage's weights."""
-
-    filters: Array  # (filters, channels, 6, 6), zero-mean
-    sense: Array
-    recall: Array | None  # the first stage has nothing to recall
-    bias: Array
-    gate: Array
-    gate_bias: Array
-    mu: Array
 
 
 class FilterDiffusion(Module):
@@ -55,7 +42,7 @@ class FilterDiffusion(Module):
     bias: Array
     gate: Array
     gate_bias: Array
-    mu: ArrayLike = parameter(allow_zero=True)
+    mu: Any = parameter(allow_zero=True)
     levels: tuple[int, ...] = static()
     noise_level: float = constant(25.0)
 
@@ -96,23 +83,18 @@ class FilterDiffusion(Module):
             levels=tuple(levels),
         )
 
-    def __call__(
-        self, image: ArrayLike, *, channel_axis: int | None = None, extent: Extent | None = None
-    ) -> Array:
-        """The denoised image.
-
-        With `extent`, only the top-left `(height, width)` pixels are the picture, each a multiple of
-        `alignment`. It may be traced, so one compilation serves every picture that fits the array.
-        """
-        return self._run(self._checked(image, channel_axis), extent, channel_axis)[0][-1]
+    def __call__(self, image: ArrayLike, *, channel_axis: int | None = None) -> Array:
+        """The denoised image, whose noise should be `noise_level`."""
+        return self._run(self.checked(image, channel_axis), channel_axis, keep=False)[0][-1]
 
     def trajectory(self, image: ArrayLike, *, channel_axis: int | None = None) -> Array:
         """The image before and after each stage: `(stages + 1, *image.shape)`."""
-        return jnp.stack(self._run(self._checked(image, channel_axis), None, channel_axis, keep=True)[0])
+        image = self.checked(image, channel_axis)
+        return jnp.stack([image, *self._run(image, channel_axis, keep=True)[0]])
 
     def conductances(self, image: ArrayLike, *, channel_axis: int | None = None) -> list[Array]:
         """For each stage, the maps `(filters, rows, columns)` on that stage's grid of blocks."""
-        return self._run(self._checked(image, channel_axis), None, channel_axis, keep=True)[1]
+        return self._run(self.checked(image, channel_axis), channel_axis, keep=True)[1]
 
     def stage(self, index: int) -> Stage:
         filters = self.filters[index].reshape(-1, self.channels, FILTER_SIZE, FILTER_SIZE)
@@ -123,7 +105,7 @@ class FilterDiffusion(Module):
             self.bias[index],
             self.gate[index],
             self.gate_bias[index],
-            jnp.broadcast_to(self.mu, len(self.levels))[index],
+            self.mu[index] if np.ndim(self.mu) else self.mu,
         )
 
     @property
@@ -140,7 +122,7 @@ class FilterDiffusion(Module):
         """How many pixels away one pixel still matters."""
         return sum(4 << level for level in self.levels) + self.alignment
 
-    def _checked(self, image: ArrayLike, channel_axis: int | None) -> Array:
+    def checked(self, image: ArrayLike, channel_axis: int | None) -> Array:
         image = checked_image(image, channel_axis)
         channels = 1 if channel_axis is None else image.shape[channel_axis]
         if image.ndim - (channel_axis is not None) != 2 or channels != self.channels:
@@ -151,71 +133,54 @@ class FilterDiffusion(Module):
         return image
 
     @functools.partial(jax.jit, static_argnames=("channel_axis", "keep"))
-    def _run(
-        self, image: Array, extent: Extent | None, channel_axis: int | None, *, keep: bool = False
-    ) -> tuple[list[Array], list[Array]]:
-        picture = to_channels_first(image, channel_axis)
+    def _run(self, image: Array, channel_axis: int | None, *, keep: bool) -> tuple[list[Array], list[Array]]:
+        steps = list(self.evolve(to_channels_first(image, channel_axis), diffuse))[0 if keep else -1 :]
+        states = [from_channels_first(state(), channel_axis).astype(image.dtype) for state, _ in steps]
+        return states, [conductance for _, conductance in steps] if keep else []
+
+    def evolve(self, picture: Any, diffuse: Callable[..., Flow]) -> Iterator[tuple[Callable[[], Any], Any]]:
+        """After each stage, yield a function that gives the picture, and the conductances.
+
+        `picture` is `(channels, height, width)`, in JAX or NumPy: whichever `diffuse` works with.
+        """
         _, height, width = picture.shape
         padding = [(0, 0), (0, -height % self.alignment), (0, -width % self.alignment)]
-        picture = jnp.pad(picture, padding, "symmetric")
-        rows, columns = picture.shape[1:] if extent is None else extent
         # Centred, so that the filters' zero mean is exact on a flat image of any brightness.
-        noisy = blocks.to_blocks((picture - picture[:, :1, :1]) / self.noise_level)
+        centred = (picture - picture[:, :1, :1]) / self.noise_level
+        noisy = blocks.to_blocks(picture.__array_namespace__().pad(centred, padding, "symmetric"))
+
+        def restored(u: Any) -> Any:
+            return picture + blocks.from_blocks(u - noisy)[:, :height, :width] * self.noise_level
+
         u, memory, skipped = noisy, None, {}
-        states, conductances = [u], []
         for index, level in enumerate(self.levels):
             if index and level != (previous := self.levels[index - 1]):
-                skipped[previous] = memory
+                if level > previous:
+                    skipped[previous] = memory
                 memory = blocks.resampled(memory, level - previous)
-                memory += skipped.pop(level) if level < previous and level in skipped else 0
-            grid = (rows // (2 << level), columns // (2 << level))
-            u, memory, conductance = _step(self.stage(index), u, noisy, memory, level, grid)
-            states.append(u)
-            conductances.append(conductance)
-
-        def restored(u: Array) -> Array:
-            change = blocks.from_blocks(u - noisy)[:, :height, :width] * self.noise_level
-            return image + from_channels_first(change, channel_axis).astype(image.dtype)
-
-        return ([restored(state) for state in states], conductances) if keep else ([restored(u)], [])
-
-
-def _step(
-    stage: Stage, u: Array, noisy: Array, memory: Array | None, level: int, extent: Extent
-) -> tuple[Array, Array, Array]:
-    def patches(u: Array) -> Array:
-        for _ in range(level):
-            u = blocks.halved(u)
-        return blocks.patches(u, extent)
-
-    bank = blocks.as_patch_rows(stage.filters)
-    responses = mix(bank, patches(u))
-    drive = mix(stage.sense, jnp.log(1 + responses**2)) + stage.bias[..., None]
-    if stage.recall is not None and memory is not None:
-        drive += mix(stage.recall, blocks.exchange(memory))
-    memory = blocks.without_padding(jax.nn.relu(drive), extent)
-    conductance = jax.nn.sigmoid(mix(stage.gate, memory) + stage.gate_bias[..., None])
-    flux = blocks.without_padding(conductance * responses, extent)
-    (divergence,) = jax.linear_transpose(patches, u)(mix(_TIME_STEP * bank.T, flux))
-    return u - divergence - stage.mu * (u - noisy), memory, conductance
+                if level < previous and level in skipped:
+                    memory = memory + skipped.pop(level)
+            stage, coarse = self.stage(index), u
+            for _ in range(level):
+                coarse = blocks.halved(coarse)
+            divergence, memory, conductance = diffuse(stage, coarse, memory)
+            for _ in range(level):
+                divergence = blocks.doubled(divergence)
+            u = u - divergence - stage.mu * (u - noisy)
+            yield functools.partial(restored, u), conductance
 
 
 def _cosine_bank(count: int, channels: int, rng: np.random.Generator) -> np.ndarray:
     """Cosine filters in a cosine basis of the channels, where brightness gets most of them."""
-    atoms = _cosines(FILTER_SIZE)
+    atoms = cosine_basis(FILTER_SIZE)
     pairs = sorted(np.ndindex(FILTER_SIZE, FILTER_SIZE), key=lambda pair: np.hypot(*pair))[1:]
     waves = np.stack([np.outer(atoms[i], atoms[j]) for i, j in pairs])
     each_chroma = count // (2 * channels)
     sizes = [count - (channels - 1) * each_chroma] + [each_chroma] * (channels - 1)
     bank = []
-    for colour, size in zip(_cosines(channels), sizes, strict=True):
+    for colour, size in zip(cosine_basis(channels), sizes, strict=True):
         # Few filters each take a band of frequencies, so that none is left undiffused. Spare ones are random.
         filters = [band.sum(0) for band in np.array_split(waves[::-1], min(size, len(waves)))]
         filters += [np.tensordot(rng.normal(size=len(waves)), waves, 1) for _ in range(size - len(waves))]
         bank += [colour[:, None, None] * wave / np.linalg.norm(wave) for wave in filters]
     return np.stack(bank)
-
-
-def _cosines(size: int) -> np.ndarray:
-    atoms = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return atoms / np.linalg.norm(atoms, axis=1, keepdims=True)

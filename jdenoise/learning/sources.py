@@ -9,7 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from jdenoise.errors import InputError
-from jdenoise.imaging.arrays import require_finite, resolve_channel_axis, to_grey
+from jdenoise.imaging.arrays import (
+    count_colours,
+    require_finite,
+    resolve_channel_axis,
+    to_channels_last,
+    to_grey,
+)
 from jdenoise.imaging.files import read_image, read_picture
 from jdenoise.imaging.folders import image_paths, paired_paths
 
@@ -34,7 +40,7 @@ def from_arrays(images: Iterable[Any], channel_axis: int | str | None) -> list[S
     for index, image in enumerate(images):
         array = np.asarray(image)
         axis = resolve_channel_axis(array.shape, channel_axis)
-        picture = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
+        picture = to_channels_last(array, axis)[..., : count_colours(array.shape, axis)]
         sources.append(_survey(f"image {index}", functools.partial(_as_versions, picture)))
     if not sources:
         raise InputError("there are no images to learn from")

@@ -1,0 +1,50 @@
+"""The named methods: saved models that ship with the package."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+
+from jdenoise.errors import InputError, unknown_name
+from jdenoise.saving import load
+
+Kind = Literal["grey", "colour", "volume"]
+
+LEARNED = ("best", "fast")
+NAMES = (*LEARNED, "ex-pm", "ex-rof", "im-pm", "im-rof", "ams", "gms", "ms")
+WEIGHTS = Path(__file__).parent / "weights"
+
+
+def is_named(method: Any) -> bool:
+    return method is None or (isinstance(method, str) and method in NAMES)
+
+
+def resolve(method: Any, kind: Kind = "grey") -> Any:
+    """The model behind a name, a path or a model, for one kind of image."""
+    if is_named(method):
+        return _shipped(method or "best", kind)
+    if isinstance(method, str) and not Path(method).exists() and Path(method).stem == method:
+        raise InputError(f"{unknown_name('method', method, NAMES)} The methods are {', '.join(NAMES)}")
+    if isinstance(method, str | os.PathLike):
+        return load(method)
+    if not callable(method):
+        raise InputError(f"a method is a name, the path of a saved model, or a model, got {method!r}")
+    return method
+
+
+@functools.cache
+def _shipped(name: str, kind: Kind) -> Any:
+    # The cache must hold plain arrays, even if the first call comes from inside a trace.
+    with jax.ensure_compile_time_eval():
+        if name in LEARNED:
+            return load(WEIGHTS / ("volume.npz" if kind == "volume" else f"{name}-{kind}.npz"))
+        model = load(WEIGHTS / f"{name}.npz")
+        if kind == "volume":
+            # A voxel has six faces for a pixel's four. This keeps each step's strength and stability.
+            return model.replace(tau=model.tau * 2 / 3)
+        if kind == "colour":
+            # These were fitted on grey images, and luma holds only two thirds of an RGB image's sigma.
+            return model.replace(noise_level=model.noise_level * 3 / 2)
+        return model
