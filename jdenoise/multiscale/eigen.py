@@ -41,13 +41,14 @@ def smoothest_span(weights: Faces, guesses: Array, count: int) -> Array:
 
 def lowest_eigenpairs(weights: Faces, guesses: Array, count: int) -> Eigenpairs:
     """The `count` eigenpairs after the constant one. More `guesses` than that speed up the last of them."""
-    tol = 1e-10 if guesses.dtype == jnp.float64 else 1e-2
+    tol = 1e-10 if guesses.dtype == jnp.float64 else 2e-2
     rounding = 10 * jnp.finfo(guesses.dtype).eps
 
     def unfinished(state: tuple[Array, Eigenpairs]) -> Array:
         rounds, pairs = state
-        # A residual over the distance to the unwanted spectrum bounds the angle to the true span.
-        accurate = pairs.residuals[:count].max() <= tol * pairs.values[-1] + rounding
+        # The span is then off by an angle near `tol`, and each eigenvalue by a fraction near its square.
+        allowed = tol * jnp.sqrt(jnp.abs(pairs.values[:count] * pairs.values[-1])) + rounding
+        accurate = jnp.all(pairs.residuals[:count] <= allowed)
         return (rounds == 0) | (~accurate & (rounds <= _MAX_ROUNDS))
 
     def improve(state: tuple[Array, Eigenpairs]) -> tuple[Array, Eigenpairs]:

@@ -12,7 +12,7 @@ from jdenoise.errors import InputError
 from jdenoise.module import constant, require_count, static
 from jdenoise.multiscale.bases import Basis
 from jdenoise.multiscale.space import Space
-from jdenoise.multiscale.system import multiply, regularised
+from jdenoise.multiscale.system import multiply, shifted
 from jdenoise.pde.channels import checked_image, to_state
 from jdenoise.pde.grid import Faces
 from jdenoise.pde.linear_solve import conjugate_gradient
@@ -33,13 +33,13 @@ class Multiscale(Scheme):
     The rows of `R` are the local functions of `basis` times a bilinear partition of unity, on a grid of
     `cell` by `cell` pixels. They are built once, from the grey image, and serve every channel. The first
     state is the projection of `f` on them, so `steps=0` gives the projection alone.
-    `tol` bounds the relative residual of the coarse systems: by default 1e-3 in float32 and 1e-9 in float64.
+    `tol` bounds the relative residual of the coarse systems: by default 1e-3 in float32 and 1e-10 in float64.
 
     >>> from jdenoise.multiscale import CosineBasis
     >>> from jdenoise.pde import ROF, Diffusion
     >>> model = Diffusion(ROF(beta=1.0), Multiscale(CosineBasis(size=4), cell=8), tau=3.0, steps=2)
-    >>> model(jnp.eye(20)).shape
-    (20, 20)
+    >>> model.scheme.local_functions(jnp.eye(20)).shape
+    (4, 4, 4, 16, 16)
     """
 
     basis: Basis
@@ -118,9 +118,11 @@ class Multiscale(Scheme):
         return averaged + space.prolong(detail), report
 
     def _solve(self, space: Space, matrix: Array, load: Array, time: Array) -> tuple[Array, Report]:
-        default_tol = 1e-9 if load.dtype == jnp.float64 else 1e-3
+        default_tol = 1e-10 if load.dtype == jnp.float64 else 1e-3
         tol = default_tol if self.tol is None else self.tol
-        matrix = regularised(matrix)
+        # Functions vanish or repeat on patches with few pixels, and a large basis is dependent to within
+        # rounding. The shift picks one of the many coefficient vectors that give the same image.
+        matrix = shifted(matrix, precision=0.8)
         preconditioner = space.preconditioner(matrix, lax.stop_gradient(time))
         return conjugate_gradient(
             lambda x: multiply(matrix, x), load, preconditioner, tol, self.max_iterations

@@ -15,7 +15,8 @@ from jdenoise.multiscale.grid import (
     to_cells,
     to_patches,
 )
-from jdenoise.multiscale.system import block_jacobi, from_cell_matrices
+from jdenoise.multiscale.preconditioners import preconditioner_for
+from jdenoise.multiscale.system import from_cell_matrices
 from jdenoise.pde.grid import Faces
 from jdenoise.pde.linear_solve import LinearMap
 
@@ -44,7 +45,7 @@ class Space(Module):
 
     def preconditioner(self, matrix: Array, time: Array) -> LinearMap:
         """An approximate inverse of `matrix`, which resembles a step of linear diffusion for this `time`."""
-        return block_jacobi(matrix)
+        return preconditioner_for(matrix)
 
 
 class PatchSpace(Space):

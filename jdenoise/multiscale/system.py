@@ -5,30 +5,31 @@ node columns)`: entry `[1 + a, 1 + b, m, n, i, j]` couples function `m` of node 
 node `(i + a, j + b)`, and is zero where there is no such node.
 """
 
-import functools
 import itertools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jdenoise.multiscale.grid import einsum
-from jdenoise.pde.linear_solve import LinearMap
+_LARGEST_UNROLLED_BASIS = 4
 
 
+@jax.jit
 def multiply(matrix: Array, coefficients: Array) -> Array:
     size, rows, columns = coefficients.shape
     nodes = rows * columns
     # One long axis of nodes vectorises best. Where a row wraps round, the matrix is zero.
     padded = jnp.pad(coefficients.reshape(size, nodes), ((0, 0), (columns + 1, columns + 1)))
-    entries = matrix.reshape(3, 3, size, size, nodes)
-    # Written out, the sum is one fused loop, three times as fast as a reduction.
     padded = lax.optimization_barrier(padded)
-    first, *others = (
-        entries[a, b, :, n] * padded[n, a * columns + b :][:nodes]
-        for a, b, n in itertools.product(range(3), range(3), range(size))
-    )
-    return sum(others, first).reshape(coefficients.shape)
+    neighbours = [padded[:, a * columns + b :][:, :nodes] for a, b in itertools.product(range(3), repeat=2)]
+    entries = matrix.reshape(9, size, size, nodes)
+    if size > _LARGEST_UNROLLED_BASIS:
+        product = jnp.sum(entries * jnp.stack(neighbours)[:, None], axis=(0, 2))
+    else:
+        # Written out, the sum is one fused loop: faster than a reduction, but slower to compile.
+        first, *others = (entries[k, :, n] * neighbours[k][n] for k in range(9) for n in range(size))
+        product = sum(others, first)
+    return product.reshape(coefficients.shape)
 
 
 def from_cell_matrices(blocks: Array) -> Array:
@@ -43,25 +44,10 @@ def from_cell_matrices(blocks: Array) -> Array:
     return stacked.reshape(3, 3, *stacked.shape[1:])
 
 
-def regularised(matrix: Array) -> Array:
-    """Make the matrix definite, by a shift just above its rounding errors.
-
-    Functions vanish or repeat on patches with few pixels, and large bases are dependent to within rounding.
-    The shift picks one of the coefficient vectors that all give the same image.
-    """
-    return matrix.at[1, 1].set(_shifted(matrix[1, 1], float(jnp.finfo(matrix.dtype).eps) ** 0.8))
-
-
-def block_jacobi(matrix: Array) -> LinearMap:
-    """The preconditioner that solves each node's own block."""
-    blocks = _shifted(lax.stop_gradient(matrix[1, 1]), float(jnp.finfo(matrix.dtype).eps) ** 0.5)
-    factors = jnp.linalg.cholesky(blocks.transpose(2, 3, 0, 1))
-    identity = jnp.broadcast_to(jnp.eye(len(blocks), dtype=matrix.dtype), factors.shape)
-    inverse_factors = solve_triangular(factors, identity, lower=True)
-    inverses = einsum("ijkm,ijkn->mnij", inverse_factors, inverse_factors)
-    return lambda residual: functools.reduce(jnp.add, map(jnp.multiply, inverses, residual))
-
-
-def _shifted(blocks: Array, fraction: float) -> Array:
+def shifted(matrix: Array, *, precision: float) -> Array:
+    """A definite matrix: the diagonal is raised by the fraction `eps ** precision`, and its zeros to 1."""
+    fraction = float(jnp.finfo(matrix.dtype).eps) ** precision
+    blocks = matrix[1, 1]
     on_diagonal = jnp.eye(len(blocks), dtype=bool)[..., None, None]
-    return jnp.where(on_diagonal, jnp.where(blocks > 0, (1 + fraction) * blocks, 1), blocks)
+    raised = jnp.where(blocks > 0, (1 + fraction) * blocks, 1)
+    return matrix.at[1, 1].set(jnp.where(on_diagonal, raised, blocks))
