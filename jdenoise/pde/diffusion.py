@@ -80,6 +80,10 @@ class Diffusion(Module):
             object.__setattr__(self, "noise_level", float(self.noise_level))  # `grad` refuses integer leaves
         map_fields(self._check_schedule, self)
 
+    def __hash__(self) -> int:
+        # `jax.jit(model)` hashes the model, and array parameters have no hash.
+        return id(self)
+
     def __call__(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
     ) -> Array:

@@ -7,6 +7,7 @@ from jdenoise.errors import InputError
 from jdenoise.imaging.metrics import psnr, rrmse, ssim
 
 jitted_ssim = jax.jit(ssim, static_argnames="channel_axis")
+ssim_gradient = jax.jit(jax.grad(ssim))
 
 
 def noisy_pair(shape, seed=0, sigma=30):
@@ -41,14 +42,14 @@ def test_ssim_gradient_matches_finite_differences_of_scikit_image():
     a, b = noisy_pair((20, 17))
     nudge = 1e-3 * np.random.default_rng(1).normal(size=a.shape)
     ahead, behind = (reference.structural_similarity(a + step, b, data_range=255) for step in (nudge, -nudge))
-    gradient = jax.jit(jax.grad(ssim))(a, b, data_range=255)
+    gradient = ssim_gradient(a, b, data_range=255)
     assert np.vdot(gradient, nudge) == pytest.approx((ahead - behind) / 2, rel=1e-3)
 
 
 def test_equal_flat_images():
     black = np.zeros((20, 17))
     assert (rrmse(black, black), psnr(black, black, data_range=1)) == (0, np.inf)
-    assert np.isfinite(jax.jit(jax.grad(ssim))(black, black, data_range=255)).all()
+    assert np.isfinite(ssim_gradient(black, black, data_range=255)).all()
     assert np.isfinite(jax.jit(jax.grad(rrmse))(black, black)).all()
 
 

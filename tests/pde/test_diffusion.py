@@ -134,6 +134,10 @@ def test_an_unconverged_solve_warns():
         model(GREY)
 
 
+def test_a_model_with_array_parameters_can_be_jitted_directly():
+    np.testing.assert_allclose(jax.jit(MODEL.replace(tau=[0.15] * 3))(GREY), MODEL(GREY), atol=1e-3)
+
+
 def test_solve_has_no_callback():
     assert "callback" not in str(jax.make_jaxpr(MODEL.solve)(GREY))
 

@@ -11,7 +11,7 @@ from jdenoise.module import Module
 from jdenoise.pde import AOS, ROF, Diffusion, Explicit, Implicit, PeronaMalik, PeronaMalikExp
 
 rng = np.random.default_rng(0)
-CLEAN = np.where(np.arange(11) < 5, 80.0, 160.0) * np.ones((12, 1))
+CLEAN = np.tile(np.where(np.arange(11) < 5, 80, 160), (12, 1)).astype(np.float32)
 NOISY = CLEAN + 20 * rng.normal(size=CLEAN.shape)
 
 every_scheme = pytest.mark.parametrize(
