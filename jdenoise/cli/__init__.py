@@ -1,5 +1,7 @@
 """The `jdenoise` command. A command's module is imported when it runs, and JAX later still."""
 
+import atexit
+import gc
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +20,8 @@ FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. An expected failure is one line on stderr."""
+    if argv is None:  # the process is ours
+        _collect_garbage_rarely()
     from cyclopts import App, CycloptsError
 
     from jdenoise.cli.console import describe, show_error
@@ -43,6 +47,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         show_error("interrupted")
         return INTERRUPTED
+
+
+def _collect_garbage_rarely() -> None:
+    """Importing JAX makes many lasting objects. Scanning them, then and at exit, slows a short run."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _version() -> str:

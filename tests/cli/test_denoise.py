@@ -63,9 +63,9 @@ def test_deep_and_hounsfield_files_gain_as_much_as_an_8_bit_one(tmp_path):
 
 def test_method_sigma_and_strength_reach_the_denoiser(tmp_path):
     target = denoised(
-        BY_NAME["grey.png"].create(tmp_path), "--method", "ex-pm", "--sigma", "9", "--strength", "0.5"
+        BY_NAME["grey.png"].create(tmp_path), "--method", "fast", "--sigma", "9", "--strength", "0.5"
     )
-    assert_same_pixels(inspect(target)[0], jd.denoise(samples.GREY, "ex-pm", sigma=9, strength=0.5))
+    assert_same_pixels(inspect(target)[0], jd.denoise(samples.GREY, "fast", sigma=9, strength=0.5))
 
 
 @pytest.mark.parametrize(

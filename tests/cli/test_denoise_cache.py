@@ -5,7 +5,8 @@ import jax
 import numpy as np
 import pytest
 
-from jdenoise.cli import cache
+from jdenoise.cli import cache, main
+from jdenoise.cli.treatment import Treatment
 from jdenoise.errors import JdenoiseWarning
 
 
@@ -86,3 +87,11 @@ def test_the_oldest_entries_go_first_and_other_files_stay(folder, monkeypatch):
     with cache.compilation_cache():
         pass
     assert {path.name for path in folder.iterdir()} == {names[0], *names[-2:]}
+
+
+def test_the_command_denoises_with_the_cache_on(folder, tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(Treatment, "apply", lambda *_: seen.append(jax.config.jax_compilation_cache_dir))
+    np.save(tmp_path / "a.npy", np.eye(8))
+    assert main(["denoise", str(tmp_path / "a.npy"), "-o", str(tmp_path / "b.npy")]) == 0
+    assert seen == [str(folder.resolve())]

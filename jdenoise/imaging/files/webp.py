@@ -52,6 +52,8 @@ def write(path: Path, image: ImageFile) -> None:
     if animation:
         options |= {"save_all": True, "append_images": others, "background": coding.background}
         options |= {"duration": animation.durations, "loop": animation.plays}
+        # Key frames only: the others mark unchanged pixels as transparent, which gives RGB an alpha channel.
+        options |= {"kmin": 0, "kmax": 1}
     first.save(path, "WEBP", **options)
 
 
