@@ -1,6 +1,7 @@
 """The local functions of each patch: eigenvectors (GMs), cosines (AMs), or the smoothed image (Ms)."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,9 @@ _WEAKEST_FACE = 1e-6
 
 class Basis(Module):
     """A rule that gives each patch of a grey image a few functions. A new one needs only `functions`."""
+
+    # Nearly dependent functions make the projection wide: a thousandth of an impulse lands beyond this.
+    reach_in_cells: ClassVar[int] = 12
 
     def functions(self, grey: Array, cell: int) -> Array:
         """`(node rows, node columns, size, 2 cell, 2 cell)`, zero beyond the image."""
@@ -107,6 +111,8 @@ class ImageBasis(Basis):
     """
 
     smoothing_time: ArrayLike = parameter(3.0, allow_zero=True)
+
+    reach_in_cells: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -18,8 +18,6 @@ from jdenoise.pde.grid import Faces
 from jdenoise.pde.linear_solve import conjugate_gradient
 from jdenoise.pde.scheme import Problem, Report, Scheme
 
-_REACH_IN_CELLS = 4
-
 
 class Workspace(NamedTuple):
     space: Space
@@ -100,7 +98,7 @@ class Multiscale(Scheme):
         return self.cell
 
     def reach(self, times: np.ndarray) -> int:
-        return super().reach(times) + _REACH_IN_CELLS * self.cell
+        return super().reach(times) + self.basis.reach_in_cells * self.cell
 
     @jax.jit
     def _local_functions(self, state: Array) -> Array:
