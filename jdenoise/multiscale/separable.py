@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jdenoise.module import static
 from jdenoise.multiscale.cosines import lowest_modes, patch_cosines
-from jdenoise.multiscale.grid import einsum, forward_difference, hat, to_cells
+from jdenoise.multiscale.grid import einsum, forward_difference, hat
 from jdenoise.multiscale.space import Space
 from jdenoise.pde.grid import Faces
 from jdenoise.pde.linear_solve import LinearMap
@@ -78,9 +78,9 @@ class CosineSpace(Space):
 
     def _weighted_sums(self, weight: Array, down: Array, across: Array) -> Array:
         """`[k, l, i, j]` sums `weight * outer(down[i, k], across[j, l])` over the patch of node `(i, j)`."""
-        lines = einsum("iky,iyjx->ikjx", _by_cell(down), to_cells(weight, self.cell, self.shape))
-        cells = einsum("jlx,ikjx->jlik", _by_cell(across), _by_node(lines))
-        return _by_node(cells).transpose(3, 1, 2, 0)
+        lines = _sum_down_patches(weight, down)
+        sums = _sum_down_patches(lax.collapse(lines, 0, 2).T, across)
+        return sums.reshape(*across.shape[:2], *down.shape[:2]).transpose(3, 1, 2, 0)
 
     def _stencil(self, sums: Array) -> Array:
         p, q = self.down.shape[1], self.across.shape[1]
@@ -143,8 +143,14 @@ def _by_cell(factors: Array) -> Array:
     return jnp.concatenate([factors[:-1, :, cell:], factors[1:, :, :cell]], axis=1)
 
 
-def _by_node(cells: Array) -> Array:
-    """Hand each cell's sums, laid out by `_by_cell`, to the two nodes that they belong to."""
-    before, after = jnp.split(cells, 2, axis=1)
-    untouched = [(0, 0)] * (cells.ndim - 1)
-    return jnp.pad(before, [(0, 1), *untouched]) + jnp.pad(after, [(1, 0), *untouched])
+def _sum_down_patches(values: Array, factors: Array) -> Array:
+    """`(nodes, count, columns)`: each column of `values`, summed against each node's factors."""
+    nodes, _, width = factors.shape
+    cell = width // 2
+    padded = jnp.pad(values, ((cell, nodes * cell - len(values)), (0, 0)))
+
+    # One strip at a time stays in the cache at any image size.
+    def strip(node: Array) -> Array:
+        return einsum("ky,yx->kx", factors[node], lax.dynamic_slice_in_dim(padded, node * cell, width))
+
+    return lax.map(strip, jnp.arange(nodes))

@@ -72,12 +72,12 @@ def test_black_patches_under_the_image_basis_stay_black_and_keep_the_rest():
     np.testing.assert_allclose(states[:, -2:].mean(axis=(1, 2, 3)), noisy[-2:].mean(), rtol=0.25)
 
 
-@pytest.mark.parametrize(("basis", "shape"), [(SpectralBasis(4), (2, 2)), (CosineBasis(4), (1, 1))])
-def test_an_image_with_fewer_pixels_than_functions_is_its_own_projection(basis, shape):
+@pytest.mark.parametrize(("basis", "shape"), [(SpectralBasis(4), (2, 2)), (CosineBasis(4), (3, 1))])
+def test_with_fewer_pixels_than_functions_it_is_the_fine_scheme(basis, shape):
     noisy = dense.scene(shape).astype(np.float32)
-    solution = solve(rof(basis, steps=0), noisy)
+    solution = solve(rof(basis), noisy)
     assert solution.converged
-    np.testing.assert_allclose(solution.image, noisy, atol=0.05)
+    np.testing.assert_allclose(solution.image, dense_rof(noisy, np.eye(noisy.size))[-1], atol=0.05)
 
 
 def test_vmap_matches_dense_solves_and_new_numbers_do_not_retrace():
