@@ -34,7 +34,8 @@ def build(table: dict[str, Any], where: str = "model") -> Any:
         raise InputError(f'the config table [{where}] needs a type, such as type = "Diffusion"')
     cls = part_class(name)
     make = getattr(cls, "create", cls)
-    accepted = inspect.signature(make).parameters
+    # Flax's metaclass hides a class's own signature.
+    accepted = inspect.signature(cls.__init__ if make is cls else make).parameters.keys() - {"self"}
     for key, value in arguments.items():
         if key not in accepted:
             raise unknown_name("config key", key, [*accepted, "type"], prefix=f"{where}.")

@@ -20,6 +20,7 @@ from jdenoise.imaging.clipping import clipping_limits, unbiased
 from jdenoise.imaging.estimation import NoiseProfile, estimate_noise
 from jdenoise.imaging.tiles import mirrored_window
 from jdenoise.imaging.whitening import Whitening
+from jdenoise.methods import is_named
 from jdenoise.module import require_count
 from jdenoise.runner import Runner
 
@@ -55,17 +56,19 @@ def denoise(
     >>> denoise(np.full((4, 4), 7, np.uint8), sigma=2)[0]
     array([7, 7, 7, 7], dtype=uint8)
     """
-    array = image if isinstance(image, jax.Array) else np.asarray(image)
+    array = image if _is_traced(image) else np.asarray(image)
     axis = resolve_channel_axis(array.shape, channel_axis)
     _check_numbers(sigma=sigma, strength=strength)
     if tile is not None:
         require_count("tile", tile, least=1)
     colours = count_colours(array.shape, axis)
-    runner = Runner.of(method, to_channels_last(array, axis).shape[:-1], colours, spacing)
+    channels = to_channels_last(array, axis)
+    # Grey that is stored as RGB has three copies of one noise, which a colour model would take for detail.
+    is_grey = colours == 3 and is_named(method) and not _is_traced(array) and _are_equal(channels[..., :3])
+    runner = Runner.of(method, channels.shape[:-1], 1 if is_grey else colours, spacing)
     groups = [slice(first, first + runner.channels) for first in range(0, colours, runner.channels)]
     if any(_is_traced(leaf) for leaf in jax.tree.leaves((array, sigma, strength, runner.model))):
         return _denoise_traced(jnp.asarray(array), axis, groups, runner, sigma, strength)
-    array = np.asarray(array)
     require_finite(array)
     result = array.copy()
     for index, group in enumerate(groups):
@@ -116,6 +119,11 @@ def _denoise_traced(
             denoised = unbiased(denoised, limits, sigma * jnp.minimum(strength, 1))
         whole = whole.at[..., group].set(cast_like(jnp.where(active, denoised, picture), image.dtype))
     return whole[..., 0] if axis is None else jnp.moveaxis(whole, -1, axis)
+
+
+def _are_equal(channels: Any) -> bool:
+    red, green, blue = np.moveaxis(np.asarray(channels), -1, 0)
+    return np.array_equal(red, green) and np.array_equal(red, blue)
 
 
 def _is_traced(value: Any) -> bool:

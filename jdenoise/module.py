@@ -54,6 +54,8 @@ class Module:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
+        # `jax.jit(model)` hashes the model, and array leaves have no hash.
+        cls.__hash__ = object.__hash__  # type: ignore[method-assign]
         names = [field.name for field in dataclasses.fields(cls) if role(field) != "static"]
         static_names = [field.name for field in dataclasses.fields(cls) if role(field) == "static"]
 

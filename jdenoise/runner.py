@@ -12,7 +12,7 @@ from jdenoise.errors import InputError
 from jdenoise.imaging.tiles import Tile, even_window, round_up, tiles
 from jdenoise.learned.cache_tiles import run_in_cache_tiles
 from jdenoise.learned.filter_diffusion import FilterDiffusion
-from jdenoise.pde.diffusion import _checked_spacing as checked_spacing
+from jdenoise.pde.diffusion import checked_spacing
 from jdenoise.units import at_noise_level, noise_level
 
 # By number of spatial axes: the default window's side, and the step between the shapes that get compiled.

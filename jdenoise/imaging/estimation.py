@@ -1,27 +1,19 @@
-"""Noise estimation from the cosine spectra of a picture's flattest blocks.
-
-Blocks are chosen by some frequencies and measured at others. Noise is independent between the two, so choosing
-quiet blocks avoids texture without favouring weak noise.
-"""
+"""Measuring a picture's noise: white, or stronger at coarse scales and uneven between luma and chroma."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jdenoise.imaging.arrays import count_colours, require_finite, resolve_channel_axis, to_channels_last
-from jdenoise.imaging.clipping import clipping_limits, surviving_variance
-from jdenoise.imaging.cosines import cosine_basis
+from jdenoise.imaging.clipping import clipping_limits
+from jdenoise.imaging.spectra import BLOCK, Spectra
 
-_BLOCK = 8
-_RING = np.add.outer(np.arange(_BLOCK), np.arange(_BLOCK)).ravel()  # each coefficient's summed frequency
-_COSINES = np.kron(cosine_basis(_BLOCK), cosine_basis(_BLOCK)).astype(np.float32)
 _MOST_PIXELS, _PIECE = 2**19, 128
-_MOST_BLOCKS, _FEWEST_BLOCKS = 12_000, 200
-SCALES = 3
+# Camera noise levels off towards coarse scales, and scenes do not. These bound sigma's growth per halving.
+_MOST_LUMA_GROWTH, _MOST_CHROMA_GROWTH = (4.0, 2.0), 4.0
 # White noise is as strong in the middle frequencies as in the highest. This leaves room for texture.
-_WHITE_TILT = 1.5
+_WHITE_TILT, _PLATEAU = 1.5, 1.15
 
 
 class NoiseProfile(NamedTuple):
@@ -59,89 +51,47 @@ def estimate_noise(picture: np.ndarray, limits: tuple[float, float]) -> NoisePro
         return NoiseProfile(np.zeros((1, picture.shape[-1])))
     pieces = ((pieces - centre) / unit).astype(np.float32)
     limits = ((limits[0] - centre) / unit, (limits[1] - centre) / unit)
-    if min(pieces.shape[-2:]) < _BLOCK:
+    if min(pieces.shape[-2:]) < BLOCK:
         return NoiseProfile(np.full((1, len(pieces)), unit * _sigma_of_thin(pieces)))
-    spectra = _Spectra(pieces)
-    white = spectra.sigmas(_RING >= 8, _RING < 8, share=0.15)
+    spectra = Spectra(pieces)
+    white = spectra.white()
     if np.isfinite(limits).any() and white.any():
         for _ in range(3):
             spectra.unclip(limits, float(np.sqrt(np.mean(white**2))))
-            white = spectra.sigmas(_RING >= 8, _RING < 8, share=0.15)
-    if spectra.tilt() < _WHITE_TILT:
+            white = spectra.white()
+    middle, upper, top = (spectra.level(low, high) for low, high in ((5, 8), (10, 12), (11, 15)))
+    # Rounding leaves a white floor in any picture, and that says nothing about the noise at coarser scales.
+    grey_level = _grey_level(pieces)
+    if middle <= _WHITE_TILT * top and (top > grey_level / 2 or not white.any()):
         return NoiseProfile(unit * white[None])
-    sigmas = [spectra.octave()]
-    while len(sigmas) < SCALES and min(pieces.shape[-2:]) >= 4 * _BLOCK:
+    if top > grey_level and upper < _PLATEAU * spectra.level(12, 15):  # white noise below strong texture
+        return NoiseProfile(unit * spectra.white(lowest_ring=12)[None])
+    return NoiseProfile(unit * _sigmas_by_scale(pieces, spectra, steepness=middle / max(top, 1e-30)))
+
+
+def _sigmas_by_scale(pieces: np.ndarray, finest: Spectra, steepness: float) -> np.ndarray:
+    sigmas = [finest.octave()]
+    # A spectrum that is steeper than any scene's may go on rising as steeply.
+    for luma_growth in (max(_MOST_LUMA_GROWTH[0], steepness), _MOST_LUMA_GROWTH[1]):
+        if min(pieces.shape[-2:]) < 4 * BLOCK:
+            break
         pieces = _halved(pieces)
-        sigmas.append(np.minimum(_Spectra(pieces).octave(), _most_growth(sigmas)))
-    return NoiseProfile(unit * np.array(sigmas))
+        most = sigmas[-1] * luma_growth
+        if len(pieces) == 3:
+            most[1:] = np.maximum(sigmas[-1][1:] * _MOST_CHROMA_GROWTH, most[0])
+        sigmas.append(np.clip(Spectra(pieces).octave(), sigmas[-1], most))
+    return finest.credibility() * np.array(sigmas)
 
 
-def _most_growth(sigmas):
-    return np.inf
-
-
-class _Spectra:
-    """The power of each cosine in overlapping blocks: `(channels, blocks, frequencies)`."""
-
-    def __init__(self, pieces: np.ndarray) -> None:
-        stride = min(math.ceil(math.sqrt(pieces[0].size / _MOST_BLOCKS)), _BLOCK - 1)
-        windows = sliding_window_view(pieces, (_BLOCK, _BLOCK), (2, 3))[:, :, ::stride, ::stride]
-        blocks = windows.reshape(len(pieces), -1, _BLOCK**2)
-        self._means = blocks.mean(-1)
-        self._usable = ~_touches_mask(blocks)
-        self._measured = self._power = (np.tensordot(colour_basis(len(blocks)), blocks, 1) @ _COSINES.T) ** 2
-        self._candidates = self._usable
-
-    def unclip(self, limits: tuple[float, float], sigma: float) -> None:
-        """Scale each block's power back to what it was before the clipping, and drop blocks that lost much."""
-        survived = surviving_variance(self._means, limits, sigma).mean(0)
-        self._power = self._measured / survived[:, None].astype(np.float32)
-        if self._usable.any():
-            self._candidates = self._usable & (survived >= min(0.8, np.median(survived[self._usable])))
-
-    def sigmas(self, measure: np.ndarray, choose: np.ndarray, *, share: float) -> np.ndarray:
-        """Each channel's sigma at the frequencies `measure`, in the blocks that are quietest at `choose`."""
-        candidates = np.flatnonzero(self._candidates)
-        if not len(candidates):
-            return np.zeros(len(self._power))
-        activity = (self._power @ (choose & (_RING > 0)).astype(np.float32)).sum(0)[candidates]
-        quiet = candidates[np.argsort(activity)[: max(int(share * len(candidates)), _FEWEST_BLOCKS)]]
-        power = self._power[:, quiet][..., measure].mean(-1)
-        # The median resists stray texture. The divisor is the median of a mean of that many squared normals.
-        return np.sqrt(np.median(power, axis=1) / (1 - 2 / (9 * measure.sum())) ** 3).astype(float)
-
-    def tilt(self) -> float:
-        """How much stronger the noise is in the middle frequencies than in the highest."""
-        middle, top = (
-            np.linalg.norm(self.sigmas(band, _RING < 5, share=0.1))
-            for band in ((_RING >= 5) & (_RING < 8), _RING >= 11)
-        )
-        return float(middle / top) if top else np.inf
-
-    def octave(self) -> np.ndarray:
-        """Sigmas over the frequencies that halving the picture would remove."""
-        coarse = (np.maximum.outer(np.arange(_BLOCK), np.arange(_BLOCK)) < _BLOCK // 2).ravel()
-        return self.sigmas(~coarse, coarse, share=0.15)
-
-
-def colour_basis(channels: int) -> np.ndarray:
-    """Luma and opponent chroma for RGB; other channels stay as they are."""
-    return (cosine_basis(3) if channels == 3 else np.eye(channels)).astype(np.float32)
-
-
-def _touches_mask(blocks: np.ndarray) -> np.ndarray:
-    """Blocks with a constant side or corner lie partly in a region with no noise: a mask, padding or a highlight."""
-    square = blocks.reshape(len(blocks), -1, _BLOCK, _BLOCK)
-    sides = [square[..., 0, :], square[..., -1, :], square[..., 0], square[..., -1]]
-    corners = [
-        square[..., i : i + 3, j : j + 3].reshape(*square.shape[:2], -1) for i in (0, 5) for j in (0, 5)
-    ]
-    return np.any([(part == part[..., :1]).all((0, 2)) for part in sides + corners], axis=0)
+def _grey_level(pieces: np.ndarray) -> float:
+    """The step between the values that pixels take: next to nothing unless they were rounded."""
+    values = np.unique(pieces[0].ravel()[:: 1 + pieces[0].size // 2**15])
+    return float(np.diff(values).min()) if len(values) > 1 else 0.0
 
 
 def _pieces(picture: np.ndarray) -> np.ndarray:
     """A bounded, evenly spread sample of planes: `(channels, pieces, height, width)` in float64."""
-    if picture.ndim == 4 and min(picture.shape[1:3]) < min(picture.shape[0], _BLOCK):
+    if picture.ndim == 4 and min(picture.shape[1:3]) < min(picture.shape[0], BLOCK):
         picture = np.moveaxis(picture, int(np.argmin(picture.shape[:3])), 0)
     planes = picture if picture.ndim == 4 else picture[None]
     count, height, width, _ = planes.shape

@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jdenoise.imaging.estimation import NoiseProfile, colour_basis
+from jdenoise.imaging.cosines import colour_basis
+from jdenoise.imaging.estimation import NoiseProfile
 
 # Channels whose white noise differs by less than this factor are treated alike.
 _EVEN = 1.25
 # Where a band holds almost no noise, boosting it fully would only boost detail and rounding errors.
-MOST_GAIN = 8.0
-POWER = 1.0
+_MOST_GAIN = 8.0
+# Camera noise varies with brightness, and is measured where it is weakest. Set on simulated camera noise.
+_HEADROOM = 1.25
 
 
 class Whitening:
@@ -22,8 +24,9 @@ class Whitening:
     def __init__(self, noise: NoiseProfile, strength: float) -> None:
         sigmas = noise.sigmas
         self._is_needed = len(sigmas) > 1 or sigmas.max() > _EVEN * sigmas.min()
-        self._sigma = strength * (float(sigmas.max()) if self._is_needed else noise.sigma)
-        self._gains = 1 / np.maximum(sigmas / (sigmas.max() or 1), 1 / MOST_GAIN) ** POWER
+        headroom = _HEADROOM if len(sigmas) > 1 else 1
+        self._sigma = strength * headroom * (float(sigmas.max()) if self._is_needed else noise.sigma)
+        self._gains = 1 / np.maximum(sigmas / (sigmas.max() or 1), 1 / _MOST_GAIN)
         self.reach = 24 if len(sigmas) > 1 else 0
 
     def around(self, denoise: Callable[[np.ndarray, float], np.ndarray], picture: np.ndarray) -> np.ndarray:

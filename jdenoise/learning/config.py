@@ -75,9 +75,6 @@ def read_config(path: Path, overrides: Iterable[str] = (), *, data: Path | None 
     A relative data folder is relative to the config file, unless it comes from `data` or an override.
     """
     table = _parse(path)
-    version = table.get("version", VERSION)
-    if isinstance(version, int) and version > VERSION:
-        raise InputError(f"{path} has config version {version}, newer than this jdenoise reads ({VERSION})")
     _anchor_folder(table, path.parent)
     for override in overrides:
         key, equals, text = override.partition("=")
@@ -87,6 +84,9 @@ def read_config(path: Path, overrides: Iterable[str] = (), *, data: Path | None 
     if data is not None:
         _assign(table, "data.folder", str(data))
     _anchor_folder(table, Path())
+    version = table.get("version", VERSION)
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(f"{path} has config version {version}, newer than this jdenoise reads ({VERSION})")
     _reject_unknown_keys(table, Config)
     try:
         return msgspec.convert(table, Config)

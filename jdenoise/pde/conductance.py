@@ -60,12 +60,12 @@ def face_conductances(
     return tuple(_harmonic_mean(*either_side(cells, axis)) for axis in axes)
 
 
-def gaussian_smooth(u: Array, width: ArrayLike) -> Array:
-    """Blur by a Gaussian of `width` pixels, cut at `SMOOTHING_RADIUS`, with mirrored borders."""
+def gaussian_smooth(u: Array, width: ArrayLike, spacing: Spacing) -> Array:
+    """Blur by a Gaussian of `width`, cut at `SMOOTHING_RADIUS` pixels, with mirrored borders."""
     offsets = jnp.arange(-SMOOTHING_RADIUS, SMOOTHING_RADIUS + 1, dtype=u.dtype)
-    taps = jnp.exp(-0.5 * (offsets / width) ** 2).astype(u.dtype)
-    taps /= taps.sum()
-    for axis in range(1, u.ndim):
+    for axis, h in enumerate(spacing, 1):
+        taps = jnp.exp(-0.5 * (offsets * h / width) ** 2).astype(u.dtype)
+        taps /= taps.sum()
         size = u.shape[axis]
         padded = pad_axis(u, axis, SMOOTHING_RADIUS, SMOOTHING_RADIUS, mode="symmetric")
         first, *others = (

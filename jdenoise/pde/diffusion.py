@@ -44,7 +44,7 @@ class Diffusion(Module):
         diffusivity: `c`. Any function of the gradient magnitude, or a Module with a `coefficients` method.
         scheme: how a step is taken.
         mu: the pull back towards the noisy image `f`.
-        smoothing: the width in pixels of a Gaussian blur of the image that `c` sees.
+        smoothing: the width of a Gaussian blur of the image that `c` sees, in the units of `spacing`.
         gradient: take the gradient across each `"face"`, or in each `"cell"` with harmonic means of `c`.
         colour: give each channel a `"separate"` conductance, or all of them one `"coupled"` conductance.
         noise_level: the sigma that the model was fitted at, or 0. The solver ignores it.
@@ -79,10 +79,6 @@ class Diffusion(Module):
         if isinstance(self.noise_level, int):
             object.__setattr__(self, "noise_level", float(self.noise_level))  # `grad` refuses integer leaves
         map_fields(self._check_schedule, self)
-
-    def __hash__(self) -> int:
-        # `jax.jit(model)` hashes the model, and array parameters have no hash.
-        return id(self)
 
     def __call__(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
@@ -136,7 +132,7 @@ class Diffusion(Module):
         self, image: ArrayLike, channel_axis: int | None, spacing: Spacing | None, *, keep_states: bool
     ) -> tuple[Array, Report]:
         image = checked_image(image, channel_axis)
-        spacing = _checked_spacing(spacing, image.ndim - (channel_axis is not None))
+        spacing = checked_spacing(spacing, image.ndim - (channel_axis is not None))
         return self._integrate(image, spacing, channel_axis=channel_axis, keep_states=keep_states)
 
     @functools.partial(jax.jit, static_argnames=("channel_axis", "keep_states"))
@@ -161,7 +157,7 @@ class Diffusion(Module):
         return from_state(final, channel_axis), report
 
     def _linearise(self, u: Array, noisy: Array, spacing: Spacing) -> Problem:
-        seen = u if self.smoothing is None else gaussian_smooth(u, self.smoothing)
+        seen = u if self.smoothing is None else gaussian_smooth(u, self.smoothing, spacing)
         if isinstance(self.diffusivity, NonLocalDiffusivity):
             faces, fidelity = self.diffusivity.coefficients(seen, noisy, spacing)
         else:
@@ -232,7 +228,7 @@ def _require_choice(name: str, value: str, *choices: str) -> None:
         raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
 
 
-def _checked_spacing(spacing: Any, dimensions: int) -> Spacing | None:
+def checked_spacing(spacing: Any, dimensions: int) -> Spacing | None:
     if spacing is None:
         return None
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(spacing))

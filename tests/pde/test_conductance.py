@@ -49,8 +49,9 @@ def test_cell_gradients_are_finite_on_flat_images_and_where_conductances_underfl
 @pytest.mark.parametrize("shape", [(2, 12, 9), (1, 1, 3, 6)])
 def test_smoothing_matches_scipy(shape):
     u = np.random.default_rng(1).random(shape, np.float32)
-    expected = gaussian_filter(u, 1.3, radius=SMOOTHING_RADIUS, axes=range(1, u.ndim))
-    np.testing.assert_allclose(jax.jit(gaussian_smooth)(u, 1.3), expected, rtol=1e-5)
+    spacing = np.array([1.0, 2.0, 0.8])[: u.ndim - 1]
+    expected = gaussian_filter(u, 1.3 / spacing, radius=SMOOTHING_RADIUS, axes=range(1, u.ndim))
+    np.testing.assert_allclose(jax.jit(gaussian_smooth)(u, 1.3, tuple(spacing)), expected, rtol=1e-5)
 
 
 def test_colour_transform_is_bt601():

@@ -1,0 +1,66 @@
+"""Lambda and tau from one noisy image, beside the best values for that image and scikit-image's calibration.
+
+python -m benchmarks.calibration SET12_FOLDER
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import minimize
+from skimage.restoration import calibrate_denoiser, denoise_tv_chambolle
+
+import jdenoise as jd
+from benchmarks.common import print_table, read_grey
+from jdenoise.imaging.folders import image_paths
+
+START = jd.Diffusion(jd.PeronaMalik(20.0), jd.Implicit(), tau=3.0, steps=3)
+
+
+def psnr(image: np.ndarray, clean: np.ndarray) -> float:
+    return float(jd.psnr(np.clip(image, 0, 255), clean, data_range=255))
+
+
+def oracle(noisy: np.ndarray, clean: np.ndarray, guess: jd.Diffusion) -> float:
+    """The best PSNR for any lambda and tau, by a simplex search that sees the clean image."""
+
+    def negative_psnr(logs: np.ndarray) -> float:
+        lam, tau = np.exp(logs)
+        return -psnr(START.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(noisy), clean)
+
+    simplex = np.log([guess.diffusivity.lam, guess.tau]) + np.array([[0, 0], [0.4, -0.4], [0, 0.3]])
+    options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.002}
+    return -minimize(negative_psnr, simplex[0], method="Nelder-Mead", options=options).fun
+
+
+def scikit_image_tv(noisy: np.ndarray) -> np.ndarray:
+    """The chosen weight on the ordinary denoiser, which scores higher than the J-invariant one that is returned."""
+    grid = {"weight": np.geomspace(3, 100, 12)}
+    _, (tried, losses) = calibrate_denoiser(noisy, denoise_tv_chambolle, grid, extra_output=True)
+    return denoise_tv_chambolle(noisy, **tried[np.argmin(losses)])
+
+
+def measure(noisy: np.ndarray, clean: np.ndarray, losses: list[str]) -> list[float]:
+    def clocked(function: Callable[..., object], *arguments: object, **options: object) -> tuple:
+        start = time.perf_counter()
+        return function(*arguments, **options), time.perf_counter() - start
+
+    fits = [clocked(jd.calibrate, noisy, START, loss=loss) for loss in losses]
+    results = [(fit.model(noisy), seconds) for fit, seconds in fits] + [clocked(scikit_image_tv, noisy)]
+    scores = [number for image, seconds in results for number in (psnr(image, clean), seconds)]
+    return [oracle(noisy, clean, fits[0][0].model), *scores]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--losses", nargs="+", default=["sure"], choices=["sure", "mask"])
+    arguments = parser.parse_args()
+    images, rows = [read_grey(path) for path in image_paths(arguments.folder)], []
+    for sigma in (15, 25, 50):
+        table = [measure(jd.add_noise(x, sigma, seed=seed), x, arguments.losses) for seed, x in enumerate(images)]
+        rows.append((sigma, *(f"{mean:.2f}" for mean in np.mean(table, axis=0))))
+    columns = [f"{name} {unit}" for name in (*arguments.losses, "scikit-image TV") for unit in ("dB", "s")]
+    print_table(f"Means over {len(images)} images, sigma not given", ("sigma", "best dB", *columns), rows)

@@ -1,0 +1,33 @@
+"""PSNR and SSIM of every method and peer on a folder of clean grey images.
+
+python -m benchmarks.quality FOLDER [--sigma 25] [--only best bm3d]
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import jdenoise as jd
+from benchmarks.common import print_table
+from benchmarks.peers import PEERS, Denoiser
+from jdenoise.evaluation import mean_score, score_images
+from jdenoise.imaging.folders import image_paths
+from jdenoise.methods import NAMES
+
+
+def denoiser(name: str) -> Denoiser:
+    return PEERS.get(name) or (lambda noisy, sigma: jd.denoise(noisy, name, sigma=sigma))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--sigma", type=float, default=25)
+    parser.add_argument("--only", nargs="+", default=[*NAMES, *PEERS], help="methods, model files or peers")
+    arguments = parser.parse_args()
+    paths, rows = image_paths(arguments.folder), []
+    for name in arguments.only:
+        denoise = functools.partial(denoiser(name), sigma=arguments.sigma)
+        mean = mean_score(score_images(denoise, paths, arguments.sigma, grey=True))
+        rows.append((name, f"{mean.psnr:.2f}", f"{mean.ssim:.4f}"))
+    print_table(f"{len(paths)} images at sigma {arguments.sigma:g}", ("method", "PSNR", "SSIM"), rows)

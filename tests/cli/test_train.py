@@ -1,0 +1,172 @@
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jdenoise as jd
+from jdenoise.cli import main
+from jdenoise.learning import run
+from jdenoise.learning.config import read_config
+from tests import pictures
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+CONFIG = FIXTURES / "config-v1.toml"
+# The command, which kills itself when the checkpoint of step 8 is written but not yet renamed into place.
+KILLED_MID_CHECKPOINT = """
+import os, signal, sys
+from jdenoise.cli import main
+
+def kill_before_the_rename(event, arguments):
+    if event == "os.rename" and os.path.basename(arguments[1]) == "8":
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(kill_before_the_rename)
+main(sys.argv[1:])
+"""
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return pictures.write_folder(tmp_path_factory.mktemp("train") / "images", pictures.crops())
+
+
+@pytest.fixture(scope="module")
+def unbroken(data):
+    assert main(command(data, data.parent / "unbroken", "output.tensorboard=true")) == 0
+    return data.parent / "unbroken"
+
+
+def command(data, out, *overrides):
+    return ["train", str(CONFIG), "--out", str(out), "--data", str(data), *(f"--set={o}" for o in overrides)]
+
+
+def log(folder):
+    records = map(json.loads, (folder / "history.jsonl").read_text().splitlines())
+    return [{name: value for name, value in record.items() if name != "seconds"} for record in records]
+
+
+def assert_same_model(folder, reference, rtol=0.0):
+    leaves = [jax.tree.leaves(jd.load(place / "model.npz")) for place in (folder, reference)]
+    np.testing.assert_allclose(*leaves, rtol=rtol)
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_run_folder_holds_config_model_history_and_plot(unbroken, data):
+    assert read_config(unbroken / "config.toml") == read_config(CONFIG, ["output.tensorboard=true"], data=data)
+    assert jd.load(unbroken / "model.npz").diffusivity.lam > 11
+    assert [record["step"] for record in log(unbroken)] == list(range(1, 13))
+    assert (unbroken / "history.png").read_bytes().startswith(b"\x89PNG")
+    assert b"diffusivity.lam" in next((unbroken / "tensorboard").iterdir()).read_bytes()
+
+
+def test_a_finished_run_is_replaced_only_when_asked(unbroken, data, tmp_path, capsys):
+    folder = shutil.copytree(unbroken, tmp_path / "run")
+    (folder / "notes.txt").write_text("mine")
+    before = files(folder)
+    assert main(command(data, folder)) == 1
+    assert "finished run" in capsys.readouterr().err
+    assert main([*command(data, folder, "model.tau=-1"), "--overwrite"]) == 1
+    assert files(folder) == before
+    assert main([*command(data, folder, "training.steps=2"), "--overwrite"]) == 0
+    assert len(log(folder)) == 2
+    assert (folder / "notes.txt").read_text() == "mine"
+
+
+def test_a_run_killed_during_a_checkpoint_write_resumes_to_the_same_parameters(unbroken, data, tmp_path):
+    killed = subprocess.run([sys.executable, "-c", KILLED_MID_CHECKPOINT, *command(data, tmp_path)])
+    assert killed.returncode == -signal.SIGKILL
+    whole, partial = sorted(path.name for path in (tmp_path / "checkpoints").iterdir())
+    assert (whole, partial[:2]) == ("4", "8.")
+    with (tmp_path / "history.jsonl").open("a") as history:
+        history.write('{"step": 9, "lo')
+    assert main(command(data, tmp_path)) == 0
+    assert_same_model(tmp_path, unbroken)
+    assert log(tmp_path) == log(unbroken)
+
+
+def test_ctrl_c_saves_and_a_changed_config_is_named_on_resuming(unbroken, data, tmp_path, capsys):
+    def interrupt(record):
+        if record["step"] == 5:
+            signal.raise_signal(signal.SIGINT)
+
+    assert run.train(read_config(CONFIG, data=data), tmp_path, on_step=interrupt).step == 6
+    assert (tmp_path / "checkpoints" / "6").is_dir()
+    assert main(command(data, tmp_path, "noise.sigma=30")) == 1
+    assert "noise.sigma was 25.0 and is now 30.0" in capsys.readouterr().err
+    assert main(command(data, tmp_path)) == 0
+    assert_same_model(tmp_path, unbroken)
+
+
+def test_a_version_1_checkpoint_resumes(unbroken, data, tmp_path):
+    shutil.copytree(FIXTURES / "checkpoints-v1", tmp_path / "checkpoints")
+    assert main(command(data, tmp_path)) == 0
+    assert log(tmp_path)[0]["step"] == 9
+    assert_same_model(tmp_path, unbroken, rtol=1e-5)
+
+
+def test_a_non_finite_loss_names_the_step_and_keeps_the_last_good_checkpoint(data, tmp_path, capsys):
+    reckless = ["optimizer.learning_rate=30", "output.checkpoint_every=1"]
+    assert main(command(data, tmp_path, *reckless)) == 1
+    last_good = log(tmp_path)[-1]["step"]
+    assert f"not finite at step {last_good + 1}" in capsys.readouterr().err
+    assert (tmp_path / "checkpoints" / str(last_good)).is_dir()
+    assert np.isfinite(jd.load(tmp_path / "model.npz").tau)
+
+
+def test_four_devices_give_the_parameters_of_one(unbroken, data, tmp_path):
+    script = (
+        "import sys; from jdenoise.cli import main; from jdenoise.learning.sharding import DataParallel\n"
+        "assert DataParallel(4).device_count == 4; sys.exit(main(sys.argv[1:]))"
+    )
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", script, *command(data, tmp_path)], env=environment, check=True)
+    assert_same_model(tmp_path, unbroken, rtol=1e-5)
+    np.testing.assert_allclose(*([r["loss"] for r in log(folder)] for folder in (tmp_path, unbroken)), rtol=1e-4)
+
+
+def test_two_processes_on_loopback_give_the_parameters_of_one(unbroken, data, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    launch = [sys.executable, "-m", "jdenoise", *command(data, tmp_path), "--coordinator", address, "--processes=2"]
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    hosts = [subprocess.Popen([*launch, f"--process-id={k}"], env=environment | {"JAX_PLATFORMS": "cpu"}) for k in (0, 1)]
+    try:
+        assert [host.wait(timeout=240) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert_same_model(tmp_path, unbroken, rtol=1e-5)
+    np.testing.assert_allclose(*([r["loss"] for r in log(folder)] for folder in (tmp_path, unbroken)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "loss"), [("pairs", "mse"), ("noisy", "sure")])
+def test_pairs_and_noisy_images_alone_train_at_their_own_sigma(kind, loss, tmp_path):
+    clean = [pictures.grey(64, 64) / 2 + 60] * 3
+    noisy = [jd.add_noise(picture, 15, seed=k) for k, picture in enumerate(clean)]
+    for name, images in (("clean", clean), ("noisy", noisy)):
+        pictures.write_folder(tmp_path / name, [image.round().astype(np.uint8) for image in images])
+    config = tmp_path / "config.toml"
+    config.write_text(CONFIG.read_text().replace("sigma = 25", "").replace("shrink = 0.1", ""))
+    folder = tmp_path / "noisy" if kind == "noisy" else tmp_path
+    run.train(read_config(config, [f"data.kind={kind}", f"training.loss={loss}"], data=folder), tmp_path / "run")
+    model = jd.load(tmp_path / "run" / "model.npz")
+    assert model.noise_level == pytest.approx(15, rel=0.1)
+    assert model.tau > 0.025
+
+
+def test_an_empty_folder_is_one_line_and_writes_nothing(tmp_path, capsys):
+    assert main(command(tmp_path, tmp_path / "run")) == 1
+    assert capsys.readouterr().err == f"error: the folder {tmp_path} holds no images\n"
+    assert not (tmp_path / "run").exists()

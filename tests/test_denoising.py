@@ -1,0 +1,224 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
+
+import jdenoise as jd
+from jdenoise import methods
+from tests import pictures
+from tests.pictures import gain_db, rms
+from train.make_phantoms import phantom
+
+CLEAN = pictures.grey()
+NOISY = jd.add_noise(CLEAN, 20)
+PLAIN = jd.Diffusion(jd.PeronaMalik(20.0), jd.Explicit(), tau=0.2, steps=4)
+
+
+@pytest.mark.parametrize("method", methods.NAMES)
+def test_every_named_method_removes_noise_without_a_warning(method):
+    clean = pictures.grey(64, 64)
+    noisy = jd.add_noise(clean, 50)
+    with warnings.catch_warnings(action="error"):
+        assert gain_db(jd.denoise(noisy, method, sigma=50), noisy, clean) > 5
+
+
+@pytest.mark.parametrize("picture", [pictures.grey, pictures.colour])
+def test_best_beats_fast_which_beats_total_variation(picture):
+    from skimage.restoration import denoise_tv_chambolle
+
+    clean = picture()
+    noisy = jd.add_noise(clean, 25)
+    peer = denoise_tv_chambolle(noisy, weight=18, channel_axis=-1 if clean.ndim == 3 else None)
+    best, fast = (rms(jd.denoise(noisy, method, sigma=25), clean) for method in (None, "fast"))
+    assert best < fast < rms(peer, clean)
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(exponent=st.floats(-30, 30), shift=st.floats(-1e4, 1e4), blind=st.booleans())
+def test_shifting_and_scaling_the_input_shifts_and_scales_the_output(exponent, shift, blind):
+    scale = 10.0**exponent
+    expected = jd.denoise(NOISY, "fast", sigma=None if blind else 20)
+    moved = jd.denoise((NOISY.astype(float) + shift) * scale, "fast", sigma=None if blind else 20 * scale)
+    np.testing.assert_allclose(moved / scale - shift, expected, atol=0.02)
+
+
+def test_14_bit_and_hounsfield_images_gain_as_much_as_8_bit():
+    noisy = NOISY.clip(0, 255).round()
+    gains = [
+        gain_db(jd.denoise((noisy * scale + shift).astype(dtype)), noisy * scale + shift, CLEAN * scale + shift)
+        for dtype, scale, shift in (("u1", 1, 0), ("u2", 64, 0), ("f4", 8, -1000))
+    ]
+    assert min(gains) > 6
+    assert np.ptp(gains) < 0.02
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", ">u2", "<i2", "u4", ">i4", "u8", "i8", "f2", ">f4", "f8", "g"])
+def test_dtypes_survive_and_only_integers_are_rounded(dtype):
+    image = (NOISY / 3).clip(0, 127).round().astype(dtype)
+    expected = jd.denoise(image.astype(float), "fast", sigma=7)
+    result = jd.denoise(image, "fast", sigma=7)
+    assert result.dtype == image.dtype
+    np.testing.assert_allclose(result.astype(float), expected, atol=0.04 if image.dtype.kind == "f" else 0.501)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.uint64, np.int64])
+def test_integers_at_the_top_of_their_range_do_not_wrap(dtype):
+    top = np.iinfo(dtype).max
+    image = np.where(NOISY > 100, dtype(top), dtype(top // 2))
+    assert jd.denoise(image, "fast", sigma=top / 20).min() > top // 3
+
+
+def test_read_only_strided_input_is_left_alone_and_floats_are_not_clipped():
+    image = (NOISY - 500)[::-1, ::2]
+    image.flags.writeable = False
+    result = jd.denoise(image, "fast", sigma=20)
+    np.testing.assert_array_equal(result, jd.denoise(image.copy(), "fast", sigma=20))
+    assert result.max() < 0
+
+
+@pytest.mark.parametrize("method", ["best", "ex-pm"])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (20, 20), (1, 1, 3)])
+def test_constant_images_come_back_unchanged(method, shape):
+    image = np.full(shape, -3.25, np.float32)
+    for sigma in (None, 5):
+        np.testing.assert_allclose(jd.denoise(image, method, sigma=sigma), image, atol=1e-4)
+
+
+def test_a_single_row_is_denoised():
+    noisy = jd.add_noise(np.zeros((1, 300)), 10)
+    assert jd.denoise(noisy, "ex-pm").std() < 0.7 * noisy.std()
+
+
+@pytest.mark.parametrize("colours", [1, 3])
+def test_alpha_is_untouched(colours):
+    picture = jd.add_noise(pictures.colour(40, 40)[..., :colours], 20)
+    result = jd.denoise(np.dstack([picture, NOISY[:40, :40]]), "fast")
+    np.testing.assert_array_equal(result[..., -1], NOISY[:40, :40])
+    np.testing.assert_array_equal(result[..., :-1], jd.denoise(picture, "fast"))
+
+
+def test_channels_may_come_first_and_be_many():
+    stack = np.stack([jd.add_noise(CLEAN, 5 + 5 * k, seed=k) for k in range(5)])
+    result = jd.denoise(stack, "fast", channel_axis=0)
+    np.testing.assert_array_equal(result[3], jd.denoise(stack[3], "fast"))
+
+
+def test_grey_stored_as_rgb_is_denoised_as_grey():
+    result = jd.denoise(np.dstack([NOISY] * 3), sigma=20)
+    np.testing.assert_array_equal(result, np.dstack([jd.denoise(NOISY, sigma=20)] * 3))
+
+
+def test_strength_scales_sigma_and_zero_changes_nothing():
+    np.testing.assert_array_equal(jd.denoise(NOISY, strength=0), NOISY)
+    np.testing.assert_allclose(jd.denoise(NOISY, sigma=10, strength=2), jd.denoise(NOISY, sigma=20), atol=1e-4)
+
+
+def test_a_clean_image_with_a_small_sigma_is_nearly_unchanged():
+    assert rms(jd.denoise(CLEAN, sigma=1), CLEAN) < 1
+
+
+def test_borders_show_no_frame():
+    errors = np.mean([jd.denoise(jd.add_noise(np.zeros((61, 61)), 25, seed=k), sigma=25) ** 2 for k in range(8)], 0)
+    border = np.concatenate([errors[0], errors[-1], errors[:, 0], errors[:, -1]])
+    assert np.sqrt(border.mean()) < 0.15 * 25
+
+
+def test_an_unfitted_model_runs_in_the_images_units_and_a_fitted_one_is_rescaled(tmp_path):
+    np.testing.assert_allclose(jd.denoise(NOISY, PLAIN), PLAIN(NOISY), atol=1e-3)
+    jd.save(PLAIN.replace(noise_level=20.0), tmp_path / "model.npz")
+    result = jd.denoise(NOISY / 255, tmp_path / "model.npz", sigma=20 / 255)
+    np.testing.assert_allclose(255 * result, PLAIN(NOISY), atol=1e-3)
+
+
+def test_it_traces_under_jit_and_grad_given_sigma():
+    clipped = jnp.asarray(jd.add_noise(pictures.grey(24, 24), 50).clip(0, 255))
+    eager = jd.denoise(clipped, "fast", sigma=50)
+    assert isinstance(eager, jax.Array)
+    traced, tangent = jax.jit(lambda x, s: jax.jvp(lambda s: jd.denoise(x, "fast", sigma=s), (s,), (1.0,)))(clipped, 50.0)
+    np.testing.assert_allclose(traced, eager, atol=1e-2)
+    difference = jd.denoise(clipped, "fast", sigma=50.05) - jd.denoise(clipped, "fast", sigma=49.95)
+    assert rms(tangent, difference / 0.1) < 0.05 * rms(tangent, 0)
+    with pytest.raises(jd.InputError, match="pass sigma"):
+        jax.jit(jd.denoise)(clipped)
+
+
+@pytest.mark.parametrize(("method", "sigma"), [("best", 20), ("im-pm", 20), ("fast", None)])
+def test_tiles_agree_with_the_whole_image(method, sigma):
+    clean = np.tile(pictures.grey(40, 301), (1, 3))
+    noise = jd.add_noise(0 * clean, 20)
+    noisy = clean + (noise if sigma else gaussian_filter(noise, 1))
+    calls = []
+    tiled = jd.denoise(noisy, method, sigma=sigma, tile=128, progress=lambda *done: calls.append(done))
+    assert len(calls) > 1
+    assert calls[-1] == (1, 1)
+    assert np.abs(tiled - jd.denoise(noisy, method, sigma=sigma)).max() < 0.5
+
+
+def test_new_sizes_need_no_compilation(caplog):
+    jd.denoise(NOISY, sigma=20)
+    with jax.log_compiles():
+        for height, width in ((33, 47), (150, 201)):
+            jd.denoise(pictures.grey(height, width), sigma=20)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+        assert "Compiling" in caplog.text
+
+
+def test_volumes_are_diffused_in_3d_along_their_spacing_and_tile_exactly():
+    clean = np.tile(phantom(np.random.default_rng(1000), 32), (1, 1, 5))
+    noisy = jd.add_noise(clean, 25)
+    whole = jd.denoise(noisy, channel_axis=None)
+    assert gain_db(whole, noisy, clean) > 7
+    assert np.abs(jd.denoise(noisy, channel_axis=None, tile=32) - whole).max() < 0.01
+
+    def leak_between_slices(spacing):
+        nudged = noisy.copy()
+        nudged[10] += 10
+        before, after = (jd.denoise(v, sigma=25, channel_axis=None, spacing=spacing) for v in (noisy, nudged))
+        return rms(before[11], after[11])
+
+    assert leak_between_slices((8, 1, 1)) < 0.3 * leak_between_slices((1, 1, 1))
+
+
+def test_clipped_noise_leaves_no_grey_veil_on_shadows():
+    clean = np.kron([[5, 128], [128, 250]], np.ones((64, 64)))
+    noisy = jd.add_noise(clean, 50).clip(0, 255).round().astype(np.uint8)
+    result = jd.denoise(noisy)
+    assert noisy[:64, :64].mean() > 20
+    assert result[:60, :60].mean() == pytest.approx(5, abs=4)
+    assert result[-60:, -60:].mean() == pytest.approx(250, abs=4)
+
+
+def test_correlated_noise_is_removed_blind():
+    from scipy.ndimage import zoom
+
+    clean = zoom(pictures.colour(), (3, 3, 1), order=1)
+    noisy = clean + gaussian_filter(jd.add_noise(0 * clean, 20), (1, 1, 0))
+    assert gain_db(jd.denoise(noisy), noisy, clean) > 3
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "message"),
+    [
+        (np.array([[np.nan, 1], [np.inf, 2]]), {}, "2 NaN or infinite"),
+        (np.zeros((0, 4)), {}, "empty"),
+        (np.zeros((5, 6, 7)), {}, "ambiguous.*channel_axis=None"),
+        (np.zeros(5), {}, "ambiguous"),
+        (np.zeros((4, 4), complex), {}, "real numbers"),
+        (CLEAN, {"channel_axis": 2}, "channel_axis"),
+        (CLEAN, {"sigma": -1}, "sigma"),
+        (CLEAN, {"strength": np.nan}, "strength"),
+        (CLEAN, {"spacing": (1, 2, 3)}, "spacing"),
+        (CLEAN, {"method": "im_pm"}, "did you mean 'im-pm'"),
+        (CLEAN, {"method": "gone.npz"}, "no model file"),
+        (CLEAN, {"method": methods.WEIGHTS / "fast-colour.npz"}, "takes 3 channels"),
+    ],
+)
+def test_bad_input_names_its_cause(image, options, message):
+    with pytest.raises(jd.InputError, match=message):
+        jd.denoise(image, **options)
