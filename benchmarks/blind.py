@@ -24,7 +24,13 @@ def camera_noise(folder: Path, method: str) -> None:
     for paths in paired_paths(folder):
         noisy, clean = map(read_picture, paths)
         before, after = psnr(noisy, clean), psnr(jd.denoise(noisy, method), clean)
-        rows[paths[0].stem] = (before, after, after - before, np.std(noisy - 1.0 * clean), jd.estimate_sigma(noisy))
+        rows[paths[0].stem] = (
+            before,
+            after,
+            after - before,
+            np.std(noisy - 1.0 * clean),
+            jd.estimate_sigma(noisy),
+        )
     rows["mean"] = tuple(np.mean(list(rows.values()), axis=0))
     header = ("image", "noisy dB", "denoised dB", "gain", "true RMS", "estimate_sigma")
     print_table("Camera noise", header, [(name, *(f"{x:.2f}" for x in row)) for name, row in rows.items()])
@@ -34,7 +40,9 @@ def white_noise(images: list[np.ndarray], method: str) -> None:
     rows = []
     for sigma in (5, 15, 25, 50):
         pairs = [(jd.add_noise(clean, sigma, seed=seed), clean) for seed, clean in enumerate(images)]
-        told, blind = (fmean(psnr(jd.denoise(x, method, sigma=s), y) for x, y in pairs) for s in (sigma, None))
+        told, blind = (
+            fmean(psnr(jd.denoise(x, method, sigma=s), y) for x, y in pairs) for s in (sigma, None)
+        )
         error = fmean(abs(jd.estimate_sigma(noisy) / sigma - 1) for noisy, _ in pairs)
         rows.append((sigma, f"{told:.2f}", f"{blind:.2f}", f"{told - blind:.3f}", f"{error:.1%}"))
     print_table("White noise", ("sigma", "sigma given", "blind", "loss dB", "error of estimate"), rows)
@@ -46,7 +54,9 @@ def clipped_noise(images: list[np.ndarray], method: str, with_bm3d: bool) -> Non
         from bm3d import bm3d
 
         denoisers["bm3d, given sigma"] = lambda noisy: bm3d(noisy.astype(float), 50)
-    noisy = [jd.add_noise(x, 50, seed=seed).clip(0, 255).round().astype(np.uint8) for seed, x in enumerate(images)]
+    noisy = [
+        jd.add_noise(x, 50, seed=seed).clip(0, 255).round().astype(np.uint8) for seed, x in enumerate(images)
+    ]
     rows = [(name, f"{fmean(map(psnr, map(run, noisy), images)):.2f}") for name, run in denoisers.items()]
     print_table(f"8-bit images with clipped noise of sigma 50 ({len(images)} images)", ("method", "dB"), rows)
 

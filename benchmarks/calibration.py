@@ -36,7 +36,7 @@ def oracle(noisy: np.ndarray, clean: np.ndarray, guess: jd.Diffusion) -> float:
 
 
 def scikit_image_tv(noisy: np.ndarray) -> np.ndarray:
-    """The chosen weight on the ordinary denoiser, which scores higher than the J-invariant one that is returned."""
+    """The chosen weight, on the ordinary denoiser and not the J-invariant one that is returned."""
     grid = {"weight": np.geomspace(3, 100, 12)}
     _, (tried, losses) = calibrate_denoiser(noisy, denoise_tv_chambolle, grid, extra_output=True)
     return denoise_tv_chambolle(noisy, **tried[np.argmin(losses)])
@@ -60,7 +60,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     images, rows = [read_grey(path) for path in image_paths(arguments.folder)], []
     for sigma in (15, 25, 50):
-        table = [measure(jd.add_noise(x, sigma, seed=seed), x, arguments.losses) for seed, x in enumerate(images)]
+        table = [
+            measure(jd.add_noise(x, sigma, seed=seed), x, arguments.losses) for seed, x in enumerate(images)
+        ]
         rows.append((sigma, *(f"{mean:.2f}" for mean in np.mean(table, axis=0))))
     columns = [f"{name} {unit}" for name in (*arguments.losses, "scikit-image TV") for unit in ("dB", "s")]
     print_table(f"Means over {len(images)} images, sigma not given", ("sigma", "best dB", *columns), rows)

@@ -47,7 +47,9 @@ def gigaflops(model: jd.FilterDiffusion) -> float:
     total = 0
     for index, level in enumerate(model.levels):
         stage = model.stage(index)
-        weights = 2 * stage.filters.size + stage.sense.size + stage.gate.size + (stage.recall.size if index else 0)
+        weights = (
+            2 * stage.filters.size + stage.sense.size + stage.gate.size + (stage.recall.size if index else 0)
+        )
         total += 2 * weights * NOISY.size / 4 ** (level + 1)
     return total / 1e9
 

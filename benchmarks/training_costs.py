@@ -33,7 +33,10 @@ def loading_row(name: str, folder: Path) -> tuple[str, ...]:
 def gradient_megabytes(steps: int, max_iterations: int) -> float:
     model = jd.Diffusion(jd.ROF(1.0), jd.Implicit(max_iterations=max_iterations), tau=3.0, steps=steps)
     gradient = jax.jit(jax.grad(lambda model, image: model.solve(image).image.var()))
-    return gradient.lower(model, np.zeros((512, 512), np.float32)).compile().memory_analysis().temp_size_in_bytes / 1e6
+    return (
+        gradient.lower(model, np.zeros((512, 512), np.float32)).compile().memory_analysis().temp_size_in_bytes
+        / 1e6
+    )
 
 
 if __name__ == "__main__":

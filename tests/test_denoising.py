@@ -50,7 +50,9 @@ def test_shifting_and_scaling_the_input_shifts_and_scales_the_output(exponent, s
 def test_14_bit_and_hounsfield_images_gain_as_much_as_8_bit():
     noisy = NOISY.clip(0, 255).round()
     gains = [
-        gain_db(jd.denoise((noisy * scale + shift).astype(dtype)), noisy * scale + shift, CLEAN * scale + shift)
+        gain_db(
+            jd.denoise((noisy * scale + shift).astype(dtype)), noisy * scale + shift, CLEAN * scale + shift
+        )
         for dtype, scale, shift in (("u1", 1, 0), ("u2", 64, 0), ("f4", 8, -1000))
     ]
     assert min(gains) > 6
@@ -63,7 +65,9 @@ def test_dtypes_survive_and_only_integers_are_rounded(dtype):
     expected = jd.denoise(image.astype(float), "fast", sigma=7)
     result = jd.denoise(image, "fast", sigma=7)
     assert result.dtype == image.dtype
-    np.testing.assert_allclose(result.astype(float), expected, atol=0.04 if image.dtype.kind == "f" else 0.501)
+    np.testing.assert_allclose(
+        result.astype(float), expected, atol=0.04 if image.dtype.kind == "f" else 0.501
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.uint64, np.int64])
@@ -115,7 +119,9 @@ def test_grey_stored_as_rgb_is_denoised_as_grey():
 
 def test_strength_scales_sigma_and_zero_changes_nothing():
     np.testing.assert_array_equal(jd.denoise(NOISY, strength=0), NOISY)
-    np.testing.assert_allclose(jd.denoise(NOISY, sigma=10, strength=2), jd.denoise(NOISY, sigma=20), atol=1e-4)
+    np.testing.assert_allclose(
+        jd.denoise(NOISY, sigma=10, strength=2), jd.denoise(NOISY, sigma=20), atol=1e-4
+    )
 
 
 def test_a_clean_image_with_a_small_sigma_is_nearly_unchanged():
@@ -123,7 +129,9 @@ def test_a_clean_image_with_a_small_sigma_is_nearly_unchanged():
 
 
 def test_borders_show_no_frame():
-    errors = np.mean([jd.denoise(jd.add_noise(np.zeros((61, 61)), 25, seed=k), sigma=25) ** 2 for k in range(8)], 0)
+    errors = np.mean(
+        [jd.denoise(jd.add_noise(np.zeros((61, 61)), 25, seed=k), sigma=25) ** 2 for k in range(8)], 0
+    )
     border = np.concatenate([errors[0], errors[-1], errors[:, 0], errors[:, -1]])
     assert np.sqrt(border.mean()) < 0.15 * 25
 
@@ -139,7 +147,9 @@ def test_it_traces_under_jit_and_grad_given_sigma():
     clipped = jnp.asarray(jd.add_noise(pictures.grey(24, 24), 50).clip(0, 255))
     eager = jd.denoise(clipped, "fast", sigma=50)
     assert isinstance(eager, jax.Array)
-    traced, tangent = jax.jit(lambda x, s: jax.jvp(lambda s: jd.denoise(x, "fast", sigma=s), (s,), (1.0,)))(clipped, 50.0)
+    traced, tangent = jax.jit(lambda x, s: jax.jvp(lambda s: jd.denoise(x, "fast", sigma=s), (s,), (1.0,)))(
+        clipped, 50.0
+    )
     np.testing.assert_allclose(traced, eager, atol=1e-2)
     difference = jd.denoise(clipped, "fast", sigma=50.05) - jd.denoise(clipped, "fast", sigma=49.95)
     assert rms(tangent, difference / 0.1) < 0.05 * rms(tangent, 0)

@@ -10,8 +10,8 @@ from flax import nnx
 
 import jdenoise as jd
 from jdenoise import catalogue, methods
-from jdenoise.leaves import named_leaves
 from jdenoise.learning.config import read_config
+from jdenoise.leaves import named_leaves
 from train.own_diffusivity import GeneralisedCharbonnier
 
 ROOT = Path(__file__).parents[1]
@@ -23,8 +23,15 @@ def every_part():
     small = jd.SmallCNN(width=2, depth=2, seed=3)
     return {
         "schedule": jd.Diffusion(
-            jd.PeronaMalik([20.0, 10.0]), jd.Implicit(theta=0.5), tau=[1.0, 2.0], steps=2, mu=0.1,
-            smoothing=0.7, gradient="cell", colour="coupled", noise_level=25.0,
+            jd.PeronaMalik([20.0, 10.0]),
+            jd.Implicit(theta=0.5),
+            tau=[1.0, 2.0],
+            steps=2,
+            mu=0.1,
+            smoothing=0.7,
+            gradient="cell",
+            colour="coupled",
+            noise_level=25.0,
         ),
         "spectral": jd.Diffusion(jd.ROF(1.5), jd.Multiscale(jd.SpectralBasis(2), cell=4), tau=3.0, steps=1),
         "cosine": jd.Diffusion(jd.PeronaMalikExp(9.0), jd.Multiscale(jd.CosineBasis(2)), tau=3.0, steps=1),

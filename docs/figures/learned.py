@@ -22,7 +22,9 @@ PORTRAIT = data.astronaut()[20:300, 40:440]
 def before_and_after() -> None:
     noisy = jd.add_noise(PORTRAIT, SIGMA).clip(0, 255).round().astype(np.uint8)
     gap = np.full((len(noisy), 6, 3), 255, np.uint8)
-    Image.fromarray(np.hstack([noisy, gap, jd.denoise(noisy)])).save(HERE / "before_after.jpg", quality=92, subsampling=0)
+    Image.fromarray(np.hstack([noisy, gap, jd.denoise(noisy)])).save(
+        HERE / "before_after.jpg", quality=92, subsampling=0
+    )
 
 
 def filters_and_conductances() -> None:
@@ -33,7 +35,9 @@ def filters_and_conductances() -> None:
     for index, (above, below) in zip(stages, figure.subplots(2, len(stages)).T, strict=True):
         filters = np.asarray(model.stage(index).filters)[:, 0]
         framed = np.pad(filters / abs(filters).max((1, 2), keepdims=True), ((0, 0), (0, 1), (0, 1)))
-        above.imshow(np.block([list(row) for row in framed.reshape(-1, 8, 7, 7)]), cmap="RdBu", vmin=-1, vmax=1)
+        above.imshow(
+            np.block([list(row) for row in framed.reshape(-1, 8, 7, 7)]), cmap="RdBu", vmin=-1, vmax=1
+        )
         above.set_title(f"stage {index + 1}: filters", fontsize=10)
         figure.colorbar(below.imshow(conductances[index].mean(0), cmap="magma"), shrink=0.7)
         below.set_title("mean conductance", fontsize=10)

@@ -34,7 +34,7 @@ def to_channels_last(image: Any, axis: int | None) -> Any:
 
 
 def count_colours(shape: tuple[int, ...], axis: int | None) -> int:
-    """How many channels hold the picture. The second of two, or fourth of four, on a 2-D image's last axis is alpha."""
+    """How many channels are not alpha, which is the last of two or four on a 2-D image's last axis."""
     if axis is None:
         return 1
     return shape[axis] - (len(shape) == 3 and axis == 2 and shape[axis] in (2, 4))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-# This share of pixels at the very extreme means that values were clipped there, since noise alone has no ties.
+# This share of pixels at the very extreme means clipping, since noise alone has no ties.
 _PILE_UP = 0.001
 # The mean of unit Gaussian noise that sits on a limit and is clipped by it.
 _MEAN_ON_LIMIT = 1 / math.sqrt(2 * math.pi)
@@ -33,7 +33,8 @@ def unbiased(denoised: Any, limits: tuple[Any, Any], sigma: Any) -> Any:
     low, high = limits
 
     def bias(distance: Any) -> Any:
-        beyond = xp.clip(distance / sigma - _MEAN_ON_LIMIT, 0, 30)
+        # Bounded before the division, since an infinite distance would make derivatives NaN.
+        beyond = xp.clip(distance, sigma * _MEAN_ON_LIMIT, sigma * 30) / sigma - _MEAN_ON_LIMIT
         return sigma * _MEAN_ON_LIMIT * xp.exp(-_BIAS_DECAY * beyond)
 
     return xp.clip(denoised - bias(denoised - low) + bias(high - denoised), low, high)

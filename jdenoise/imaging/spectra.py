@@ -1,7 +1,7 @@
 """The cosine spectra of a picture's flattest blocks.
 
-Blocks are chosen by some frequencies and measured at others. Noise is independent between the two, so choosing
-quiet blocks avoids texture without favouring weak noise.
+Blocks are chosen by some frequencies and measured at others. Noise is independent between the two, so
+choosing quiet blocks avoids texture without favouring weak noise.
 """
 
 import math
@@ -34,7 +34,7 @@ class Spectra:
         self._candidates = self._usable
 
     def unclip(self, limits: tuple[float, float], sigma: float) -> None:
-        """Scale each block's power back to what it was before the clipping, and drop blocks that lost much."""
+        """Scale each block's power back to before the clipping, and drop blocks that lost much."""
         survived = surviving_variance(self._means, limits, sigma).mean(0)
         self._power = self._measured / survived[:, None].astype(np.float32)
         if self._usable.any():
@@ -55,12 +55,12 @@ class Spectra:
 
     def white(self, lowest_ring: int = 8) -> np.ndarray:
         """Each channel's sigma over the high frequencies."""
-        return self.sigmas(_RING >= lowest_ring, _RING < 8, share=0.15)
+        return self.sigmas(lowest_ring <= _RING, _RING < 8, share=0.15)
 
     def level(self, low: int, high: int) -> float:
         """The sigma over a ring of frequencies, and over all channels, in the very quietest blocks."""
         return float(
-            np.sqrt(np.mean(self.sigmas((_RING >= low) & (_RING < high), _RING < 5, share=0.04) ** 2))
+            np.sqrt(np.mean(self.sigmas((low <= _RING) & (high > _RING), _RING < 5, share=0.04) ** 2))
         )
 
     def octave(self) -> np.ndarray:
@@ -70,19 +70,19 @@ class Spectra:
         return np.percentile(quietest * np.minimum(quietest / quiet, 1), 75, axis=0)
 
     def credibility(self) -> float:
-        """Below 1 where fine detail varies too much between blocks to be noise: in a picture of texture alone."""
+        """Below 1 where fine detail varies too much between blocks to be noise, as in pure texture."""
         evenness = np.median((self._by_tone(0.04) / self._by_tone(0.7))[:, 0])
         return float(np.clip((evenness / _EVENNESS_OF_NOISE) ** 2, 0.3, 1))
 
     def _by_tone(self, share: float) -> np.ndarray:
-        """Tone curves crush the noise in shadows and highlights, so each range of brightness is measured alone."""
+        """Tone curves crush the noise in shadows and highlights, so each tone is measured alone."""
         candidates = np.flatnonzero(self._candidates)
         tones = np.array_split(candidates[np.argsort(self._means.mean(0)[candidates])], _TONES)
         return 1e-30 + np.array([self.sigmas(~_COARSE, _COARSE, share=share, among=tone) for tone in tones])
 
 
 def _touches_mask(blocks: np.ndarray) -> np.ndarray:
-    """Blocks with a constant side or corner lie partly in a region with no noise: a mask, padding or a highlight."""
+    """A block with a constant side or corner lies partly in a mask, padding or a blown highlight."""
     square = blocks.reshape(len(blocks), -1, BLOCK, BLOCK)
     sides = [square[..., 0, :], square[..., -1, :], square[..., 0], square[..., -1]]
     corners = [

@@ -28,7 +28,7 @@ def tiles(shape: Sequence[int], window: Sequence[int], margin: int, alignment: i
 
 
 def even_window(side: int, most: int, margin: int, step: int) -> int:
-    """The narrowest window, a multiple of `step`, that covers `side` in as few tiles as one of `most` would."""
+    """The narrowest window, a multiple of `step`, that covers `side` in as few tiles as `most` would."""
     most = max(most, 4 * margin, 2 * margin + 2 * step)
     if side <= most:
         return side

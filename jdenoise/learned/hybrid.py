@@ -42,7 +42,7 @@ class _Hybrid(Module):
     def _maps(self, u: Array, count: int) -> Array:
         if self.channels not in (None, len(u)):
             raise InputError(f"the network takes {self.channels} channel(s), and the image has {len(u)}")
-        # A copy belongs to the current trace, so layers that update their own state may run. Updates are dropped.
+        # A copy belongs to the current trace, so layers may update their state, though to no effect.
         network = jax.tree.map(lambda leaf: leaf, self.network)
         maps = network(jnp.moveaxis(u, 0, -1) / self.scale)
         if maps.shape != (*u.shape[1:], count):

@@ -134,7 +134,9 @@ def _default_optimizer(model: Any, frozen: Iterable[str], steps: int) -> optax.G
     parameters = Parametrisation(model, frozen)
     initial = parameters.initial()
     physical = parameters.physical_values(initial)
+    # A short memory, since gradients shrink a hundredfold on the way from a poor start.
+    nimble = optax.adam(optax.linear_schedule(0.1, 0, steps), b1=0.8, b2=0.95)
     return optax.partition(
-        {"physical": make_optimizer("adam", 0.1, steps), "weight": make_optimizer("adam", 3e-3, steps)},
+        {"physical": nimble, "weight": make_optimizer("adam", 3e-3, steps)},
         {name: "physical" if name in physical else "weight" for name in initial},
     )

@@ -62,6 +62,7 @@ def scale_by_soap(
 
         square = b2 * old.rotated_square + (1 - b2) * rotate(gradient) ** 2
         step = rotate(mean) / (1 - b1**count) / (jnp.sqrt(square / (1 - b2**count)) + 1e-12)
+        step = jnp.clip(step, -1, 1)  # just after a change of basis, `square` may be far too small
         return bases[0] @ step @ bases[1].mT if bases else step, _Moments(mean, square, covariances, bases)
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:

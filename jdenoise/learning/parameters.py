@@ -47,6 +47,14 @@ class Parametrisation:
         positive = {name: self._start[name] * jnp.exp(params[name]) for name in self._positive}
         return with_leaves(self._model, params | positive)
 
+    def concrete_model(self, params: Params) -> Any:
+        """The model with Python floats for single numbers, like one built by hand."""
+        model = self.model(jax.device_get(params))
+        leaves = named_leaves(model)
+        return with_leaves(
+            model, {name: float(leaves[name]) for name in self._positive if not leaves[name].ndim}
+        )
+
     def physical_values(self, params: Params) -> dict[str, Any]:
         """The learned positive parameters as plain numbers, for logs and plots."""
         return {

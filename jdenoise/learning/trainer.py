@@ -11,11 +11,11 @@ import optax
 from jax import Array
 
 from jdenoise.errors import InputError, JdenoiseWarning, TrainingError
-from jdenoise.leaves import with_leaves
 from jdenoise.learning.batches import Batches, Example
 from jdenoise.learning.losses import Distance, make_loss, without_grey_axis
 from jdenoise.learning.parameters import Parametrisation, Params
 from jdenoise.learning.sharding import DataParallel
+from jdenoise.leaves import with_leaves
 from jdenoise.units import at_noise_level, noise_level
 
 Record = dict[str, Any]
@@ -75,7 +75,7 @@ class Trainer:
     def best_model(self, state: TrainState) -> Any:
         """The best model by validation, or the latest one if none has been validated."""
         params = state.best_params if math.isfinite(state.best_loss) else state.params
-        return self.parameters.model(jax.device_get(params))
+        return self.parameters.concrete_model(params)
 
     def steps(self, state: TrainState) -> Iterator[tuple[TrainState, Record]]:
         """Take the remaining steps, yielding the state and a record after each."""

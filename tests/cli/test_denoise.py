@@ -19,11 +19,6 @@ from tests.imaging.files.samples import (
 )
 
 
-@pytest.fixture(autouse=True)
-def no_cache(monkeypatch):
-    monkeypatch.setenv("JDENOISE_CACHE_DIR", "off")
-
-
 def denoised(source, *options):
     target = source.parent / "out" / source.name
     assert main(["denoise", str(source), "-o", str(target), *options]) == 0

@@ -14,7 +14,6 @@ pytestmark = pytest.mark.usefixtures("workspace")
 
 @pytest.fixture
 def workspace(tmp_path, monkeypatch):
-    monkeypatch.setenv("JDENOISE_CACHE_DIR", "off")
     monkeypatch.chdir(tmp_path)
 
 

@@ -16,9 +16,14 @@ def test_evaluate_follows_the_standard_protocol(tmp_path, capsys):
     folder = pictures.write_folder(tmp_path / "images", images)
     assert main(["evaluate", str(folder), "--method", "fast", "--sigma", "30", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
-    results = [jd.denoise(jd.add_noise(x, 30, seed=k), "fast", sigma=30).clip(0, 255) for k, x in enumerate(images)]
+    results = [
+        jd.denoise(jd.add_noise(x, 30, seed=k), "fast", sigma=30).clip(0, 255) for k, x in enumerate(images)
+    ]
     for name, metric in (("psnr", peak_signal_noise_ratio), ("ssim", structural_similarity)):
-        expected = [metric(x.astype(float), y.astype(float), data_range=255) for x, y in zip(images, results, strict=True)]
+        expected = [
+            metric(x.astype(float), y.astype(float), data_range=255)
+            for x, y in zip(images, results, strict=True)
+        ]
         assert report[name] == pytest.approx(np.mean(expected), abs=1e-3)
     assert [image["name"] for image in report["images"]] == ["0.png", "1.png"]
 

@@ -63,7 +63,9 @@ def files(folder):
 
 
 def test_a_run_folder_holds_config_model_history_and_plot(unbroken, data):
-    assert read_config(unbroken / "config.toml") == read_config(CONFIG, ["output.tensorboard=true"], data=data)
+    assert read_config(unbroken / "config.toml") == read_config(
+        CONFIG, ["output.tensorboard=true"], data=data
+    )
     assert jd.load(unbroken / "model.npz").diffusivity.lam > 11
     assert [record["step"] for record in log(unbroken)] == list(range(1, 13))
     assert (unbroken / "history.png").read_bytes().startswith(b"\x89PNG")
@@ -132,23 +134,38 @@ def test_four_devices_give_the_parameters_of_one(unbroken, data, tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script, *command(data, tmp_path)], env=environment, check=True)
     assert_same_model(tmp_path, unbroken, rtol=1e-5)
-    np.testing.assert_allclose(*([r["loss"] for r in log(folder)] for folder in (tmp_path, unbroken)), rtol=1e-4)
+    np.testing.assert_allclose(
+        *([r["loss"] for r in log(folder)] for folder in (tmp_path, unbroken)), rtol=1e-4
+    )
 
 
 def test_two_processes_on_loopback_give_the_parameters_of_one(unbroken, data, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    launch = [sys.executable, "-m", "jdenoise", *command(data, tmp_path), "--coordinator", address, "--processes=2"]
+    launch = [
+        sys.executable,
+        "-m",
+        "jdenoise",
+        *command(data, tmp_path),
+        "--coordinator",
+        address,
+        "--processes=2",
+    ]
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    hosts = [subprocess.Popen([*launch, f"--process-id={k}"], env=environment | {"JAX_PLATFORMS": "cpu"}) for k in (0, 1)]
+    hosts = [
+        subprocess.Popen([*launch, f"--process-id={k}"], env=environment | {"JAX_PLATFORMS": "cpu"})
+        for k in (0, 1)
+    ]
     try:
         assert [host.wait(timeout=240) for host in hosts] == [0, 0]
     finally:
         for host in hosts:
             host.kill()
     assert_same_model(tmp_path, unbroken, rtol=1e-5)
-    np.testing.assert_allclose(*([r["loss"] for r in log(folder)] for folder in (tmp_path, unbroken)), rtol=1e-4)
+    np.testing.assert_allclose(
+        *([r["loss"] for r in log(folder)] for folder in (tmp_path, unbroken)), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize(("kind", "loss"), [("pairs", "mse"), ("noisy", "sure")])
@@ -160,7 +177,9 @@ def test_pairs_and_noisy_images_alone_train_at_their_own_sigma(kind, loss, tmp_p
     config = tmp_path / "config.toml"
     config.write_text(CONFIG.read_text().replace("sigma = 25", "").replace("shrink = 0.1", ""))
     folder = tmp_path / "noisy" if kind == "noisy" else tmp_path
-    run.train(read_config(config, [f"data.kind={kind}", f"training.loss={loss}"], data=folder), tmp_path / "run")
+    run.train(
+        read_config(config, [f"data.kind={kind}", f"training.loss={loss}"], data=folder), tmp_path / "run"
+    )
     model = jd.load(tmp_path / "run" / "model.npz")
     assert model.noise_level == pytest.approx(15, rel=0.1)
     assert model.tau > 0.025

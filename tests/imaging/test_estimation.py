@@ -45,7 +45,9 @@ def test_luma_and_chroma_are_measured_apart():
 
 @pytest.mark.parametrize("shape", [(1, 2000), (2000, 3), (24, 24), (40, 40, 40), (60, 60, 5), (900, 900)])
 def test_any_shape_is_measured(shape):
-    assert jd.estimate_sigma(jd.add_noise(np.zeros(shape), 3), channel_axis=None) == pytest.approx(3, rel=0.15)
+    assert jd.estimate_sigma(jd.add_noise(np.zeros(shape), 3), channel_axis=None) == pytest.approx(
+        3, rel=0.15
+    )
 
 
 def test_images_without_noise_give_zero():

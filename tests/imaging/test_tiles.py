@@ -6,7 +6,12 @@ from jdenoise.imaging.tiles import even_window, mirrored_window, tiles
 
 
 @settings(max_examples=300, derandomize=True)
-@given(side=st.integers(1, 900), most=st.integers(1, 300), margin=st.integers(0, 40), step=st.sampled_from([1, 4, 16]))
+@given(
+    side=st.integers(1, 900),
+    most=st.integers(1, 300),
+    margin=st.integers(0, 40),
+    step=st.sampled_from([1, 4, 16]),
+)
 def test_tiles_share_a_shape_cover_once_and_keep_their_margin(side, most, margin, step):
     plan = tiles([side], [even_window(side, most, margin, step)], margin, step)
     positions = np.arange(side)

@@ -43,8 +43,8 @@ def test_gradients_and_tangents_match_finite_differences():
         loss = jax.jit(lambda pair: (pair[0](pair[1]) ** 2).mean())
         ahead, behind = (loss(jax.tree.map(lambda p, w, h=h: p + h * w, point, way)) for h in (1e-7, -1e-7))
         slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, jax.grad(loss)(point), way)))
-        assert slope == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
-        assert jax.jvp(loss, (point,), (way,))[1] == pytest.approx(slope, rel=1e-8)
+        assert slope == pytest.approx(float(ahead - behind) / 2e-7, rel=1e-4)
+        assert jax.jvp(loss, (point,), (way,))[1] == pytest.approx(float(slope), rel=1e-8)
 
 
 def test_vmap_agrees_and_new_numbers_do_not_recompile():
@@ -67,7 +67,9 @@ def test_no_pixel_matters_beyond_the_stated_reach():
     image = (25 * RNG.normal(size=(1, 8, 80))).astype(np.float32)
     nudged = image.copy()
     nudged[:, :, 40] += 50
-    changed = np.flatnonzero((run_in_cache_tiles(MODEL, nudged) != run_in_cache_tiles(MODEL, image)).any((0, 1)))
+    changed = np.flatnonzero(
+        (run_in_cache_tiles(MODEL, nudged) != run_in_cache_tiles(MODEL, image)).any((0, 1))
+    )
     assert MODEL.reach / 2 < np.abs(changed - 40).max() <= MODEL.reach
 
 

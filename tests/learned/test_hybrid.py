@@ -32,7 +32,9 @@ def test_any_weights_conserve_the_mean_and_obey_the_maximum_principle(scheme, ta
 def test_parameter_maps_of_a_silent_network_are_perona_malik():
     silent = jax.tree.map(np.zeros_like, jd.SmallCNN(width=4, depth=2))
     hybrid = jd.Diffusion(jd.ParameterMaps(silent, lam=15.0, mu=0.3), jd.Explicit(), tau=0.2, steps=3)
-    np.testing.assert_allclose(hybrid(NOISY), hybrid.replace(diffusivity=jd.PeronaMalik(15.0), mu=0.3)(NOISY), atol=1e-3)
+    np.testing.assert_allclose(
+        hybrid(NOISY), hybrid.replace(diffusivity=jd.PeronaMalik(15.0), mu=0.3)(NOISY), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("part", [jd.NeuralConductance, jd.ParameterMaps])
@@ -49,13 +51,15 @@ def test_weight_gradients_match_finite_differences(part):
             model = jd.Diffusion(part(moved), jd.Implicit(tol=1e-12), tau=2.0, steps=1)
             return ((model(NOISY.astype(float)) - CLEAN) ** 2).mean()
 
-        assert loss(0.0)[1] == pytest.approx((loss(1e-7)[0] - loss(-1e-7)[0]) / 2e-7, rel=1e-4)
+        assert loss(0.0)[1] == pytest.approx(float(loss(1e-7)[0] - loss(-1e-7)[0]) / 2e-7, rel=1e-4)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=lambda scheme: type(scheme).__name__)
 def test_fit_trains_any_nnx_module_in_every_scheme_and_leaves_its_statistics(scheme):
     rngs = nnx.Rngs(0)
-    network = nnx.Sequential(nnx.Conv(1, 2, (3, 3), rngs=rngs), nnx.BatchNorm(2, use_running_average=True, rngs=rngs))
+    network = nnx.Sequential(
+        nnx.Conv(1, 2, (3, 3), rngs=rngs), nnx.BatchNorm(2, use_running_average=True, rngs=rngs)
+    )
     model = jd.Diffusion(jd.NeuralConductance(network), scheme, tau=0.2, steps=1)
     fitted = jd.fit(model, [CLEAN], sigma=25, loss="mse", steps=5, batch_size=1, frozen=["tau"]).model
     convolution, norm = fitted.diffusivity.network.layers
@@ -69,7 +73,9 @@ def test_the_convolution_agrees_with_scipy():
     dilated = np.zeros((2, 5, 5))
     dilated[:, ::2, ::2] = kernel.transpose(2, 0, 1)
     expected = correlate(np.pad(features, ((0, 0), (2, 2), (2, 2))), dilated, "valid")
-    np.testing.assert_allclose(_convolve(features, kernel.reshape(-1, 1), 2, mode="constant"), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        _convolve(features, kernel.reshape(-1, 1), 2, mode="constant"), expected, atol=1e-5
+    )
 
 
 def test_a_network_of_the_wrong_shape_is_named():

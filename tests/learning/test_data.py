@@ -31,13 +31,17 @@ def test_every_noise_has_its_sigma_at_mid_grey(kind):
 
 def test_clipped_and_shot_noise_depend_on_brightness():
     assert noise_of("clipped", 0).min() == 0
-    assert noise_of("poisson-gaussian", 255).var() / noise_of("poisson-gaussian", 0).var() == pytest.approx(9, rel=0.05)
+    assert noise_of("poisson-gaussian", 255).var() / noise_of("poisson-gaussian", 0).var() == pytest.approx(
+        9, rel=0.05
+    )
 
 
 def test_a_batch_depends_on_seed_and_step_alone_and_hosts_share_it():
     found = sources.from_arrays(pictures.crops(), "auto")
     whole = batches(found, noise=Noise.of((5, 75))).batch(7, range(4))
-    np.testing.assert_array_equal(batches(found, noise=Noise.of((5, 75))).batch(7, [2, 3]).noisy, whole.noisy[2:])
+    np.testing.assert_array_equal(
+        batches(found, noise=Noise.of((5, 75))).batch(7, [2, 3]).noisy, whole.noisy[2:]
+    )
     assert not np.array_equal(batches(found, seed=1).batch(7, range(4)).clean, whole.clean)
     assert len(set(whole.sigma)) == 4
     assert 5 <= whole.sigma.min() < whole.sigma.max() <= 75
@@ -45,7 +49,10 @@ def test_a_batch_depends_on_seed_and_step_alone_and_hosts_share_it():
 
 def test_crops_take_all_eight_flips_and_turns():
     square = np.arange(4.0).reshape(2, 2)
-    seen = {tuple(crop.ravel()) for crop in batches(sources.from_arrays([square], "auto")).batch(0, range(99)).clean}
+    seen = {
+        tuple(crop.ravel())
+        for crop in batches(sources.from_arrays([square], "auto")).batch(0, range(99)).clean
+    }
     assert seen == {tuple(np.rot90(side, k).ravel()) for side in (square, square.T) for k in range(4)}
 
 

@@ -49,7 +49,7 @@ def test_parameters_stay_positive_under_a_reckless_optimiser():
 
 def test_the_best_model_by_validation_is_returned_and_a_seed_repeats():
     def uphill(seed):
-        return jd.fit(Shrink(1.0), IMAGES, loss="mse", optimizer=optax.scale(0.01), seed=seed, **SMALL)
+        return jd.fit(Shrink(1.0), IMAGES, loss="mse", optimizer=optax.scale(0.002), seed=seed, **SMALL)
 
     result = uphill(0)
     best = min((r for r in result.history if "validation_loss" in r), key=lambda r: r["validation_loss"])
@@ -68,7 +68,7 @@ def test_the_result_is_the_same_in_any_unit():
 
 def test_colour_images_and_a_range_of_sigma_train_a_filter_model():
     start = jd.FilterDiffusion.create(levels=[0], filters=12, width=4, channels=3)
-    options = SMALL | {"sigma": (10, 50), "steps": 60}
+    options = SMALL | {"sigma": (10, 50), "steps": 200}
     history = jd.fit(start, [pictures.colour()] * 2, loss="mse", **options).history
     scores = [record["validation_loss"] for record in history if "validation_loss" in record]
     assert scores[-1] < 0.8 * scores[0]
@@ -76,7 +76,9 @@ def test_colour_images_and_a_range_of_sigma_train_a_filter_model():
 
 def test_blind_risks_estimate_the_true_error():
     def blur(picture):
-        return (picture + sum(jnp.roll(picture, s, axis) for s in (1, -1) for axis in (0, 1))) / 5, jnp.array(True)
+        return (picture + sum(jnp.roll(picture, s, axis) for s in (1, -1) for axis in (0, 1))) / 5, jnp.array(
+            True
+        )
 
     def neighbours_only(picture):
         return (5 * blur(picture)[0] - picture) / 4, jnp.array(True)
@@ -93,7 +95,9 @@ def test_blind_risks_estimate_the_true_error():
 def test_calibration_comes_close_to_a_search_with_the_clean_image(loss, slack_db):
     start = jd.Diffusion(jd.PeronaMalik(20.0), jd.AOS(), tau=3.0, steps=3)
     grid = [(lam, tau) for lam in np.geomspace(8, 80, 12) for tau in np.geomspace(0.1, 4, 12)]
-    oracle = min(rms(start.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(NOISY), CLEAN) for lam, tau in grid)
+    oracle = min(
+        rms(start.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(NOISY), CLEAN) for lam, tau in grid
+    )
     calibrated = jd.calibrate(NOISY, start, loss=loss).model
     assert 20 * np.log10(rms(calibrated(NOISY), CLEAN) / oracle) < slack_db
 
@@ -123,7 +127,8 @@ def test_an_unstable_step_in_training_warns():
 
 
 @pytest.mark.parametrize(
-    ("loss", "culprit"), [(lambda a, b: a.sum() * jnp.nan, "loss"), (lambda a, b: jnp.sqrt(0 * a.sum()), "gradient")]
+    ("loss", "culprit"),
+    [(lambda a, b: a.sum() * jnp.nan, "loss"), (lambda a, b: jnp.sqrt(0 * a.sum()), "gradient")],
 )
 def test_a_non_finite_loss_or_gradient_names_the_step(loss, culprit):
     with pytest.raises(jd.TrainingError, match=f"{culprit}.* not finite at step 1"):
