@@ -1,5 +1,6 @@
 """Backward Euler, projected on a coarse space."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jdenoise.multiscale.space import Space
 from jdenoise.multiscale.system import multiply, shifted
 from jdenoise.pde.channels import checked_image, to_state
 from jdenoise.pde.grid import Faces
-from jdenoise.pde.linear_solve import conjugate_gradient
+from jdenoise.pde.linear_solve import check_solution, conjugate_gradient
 from jdenoise.pde.scheme import Problem, Report, Scheme
 
 
@@ -122,9 +123,9 @@ class Multiscale(Scheme):
         # rounding. The shift picks one of the many coefficient vectors that give the same image.
         matrix = shifted(matrix, precision=0.8)
         preconditioner = space.preconditioner(matrix, lax.stop_gradient(time))
-        return conjugate_gradient(
-            lambda x: multiply(matrix, x), load, preconditioner, tol, self.max_iterations
-        )
+        matvec = functools.partial(multiply, matrix)
+        x, _ = conjugate_gradient(matvec, load, preconditioner, tol, self.max_iterations)
+        return x, check_solution(matvec, x, load, tol, diagonal=jnp.einsum("mmij->mij", matrix[1, 1]))
 
 
 def _grey(state: Array) -> Array:
