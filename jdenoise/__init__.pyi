@@ -18,6 +18,7 @@ from .module import Module as Module
 from .module import parameter as parameter
 from .module import static as static
 from .multiscale import CosineBasis as CosineBasis
+from .multiscale import FixedBasis as FixedBasis
 from .multiscale import ImageBasis as ImageBasis
 from .multiscale import Multiscale as Multiscale
 from .multiscale import SpectralBasis as SpectralBasis

@@ -8,7 +8,7 @@ from jdenoise.errors import InputError, unknown_name
 
 _PARTS_BY_MODULE = {
     "jdenoise.pde": ("Diffusion", "PeronaMalik", "PeronaMalikExp", "ROF", "Explicit", "Implicit", "AOS"),
-    "jdenoise.multiscale": ("Multiscale", "SpectralBasis", "CosineBasis", "ImageBasis"),
+    "jdenoise.multiscale": ("Multiscale", "SpectralBasis", "CosineBasis", "ImageBasis", "FixedBasis"),
     "jdenoise.learned.filter_diffusion": ("FilterDiffusion",),
     "jdenoise.learned.hybrid": ("NeuralConductance", "ParameterMaps"),
     "jdenoise.learned.networks": ("SmallCNN",),

@@ -83,14 +83,15 @@ def _denoise_tiles(
     picture: np.ndarray, output: np.ndarray, runner: Runner, sigma: Any, strength: float, tile: int | None
 ) -> Iterator[float]:
     """Fill `output` tile by tile, and yield the share that is done."""
-    limits = tuple(map(float, clipping_limits(picture)))
+    low, high = clipping_limits(picture)
+    limits = (float(low), float(high))
     noise = estimate_noise(picture, limits) if sigma is None else NoiseProfile(np.array([[float(sigma)]]))
     if runner.needs_sigma and noise.sigma * strength == 0:
         return
     whitening = Whitening(noise, strength)
     mean = float(picture.mean(dtype=float))
     # float32 would round the pixels of wider types, and overflow on extreme units.
-    exact = np.float32 if picture.dtype.itemsize <= 2 and picture.dtype.kind != "V" else np.float64
+    exact = np.float32 if picture.dtype.itemsize <= 2 else np.float64
     plan = runner.tiles(picture.shape[:-1], tile, whitening.reach)
     for done, (window, keep, target) in enumerate(plan, 1):
         pixels = mirrored_window(picture, window).astype(exact)

@@ -52,7 +52,7 @@ def load(path: str | os.PathLike[str], template: Any = None) -> Any:
             raise ValueError("its header is of another format")
         if header["version"] > VERSION:
             raise InputError(
-                f"its format version {header['version']} is newer than this jdenoise reads ({VERSION}): upgrade"
+                f"its format version {header['version']} is newer than this jdenoise reads: upgrade"
             )
         return _filled(_rebuild(header["model"], template, "", arrays), arrays)
     except InputError as error:
@@ -110,7 +110,7 @@ def _filled(model: Any, arrays: dict[str, np.ndarray]) -> Any:
         if not np.isfinite(stored).all():
             raise InputError(f"{name} is not finite")
         if is_random_key(leaf):
-            leaves[name] = jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
+            leaves[name] = jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(leaf))
         else:
             leaves[name] = jnp.asarray(stored, leaf.dtype) if _is_bfloat(leaf) else _as_leaf(stored)
     return with_leaves(model, leaves)

@@ -16,7 +16,7 @@ def noise_level(model: Any) -> Any:
 def at_noise_level(run: Callable[[Any], Any], image: Any, *, sigma: Any, level: Any, mean: Any) -> Any:
     """Apply `run` to `image` rescaled so that its noise `sigma` becomes `level`, and scale the result back.
 
-    A `level` of 0 leaves the image in its own units. Arrays may be NumPy's or JAX's, and numbers may be traced.
+    A `level` of 0 leaves the image in its own units. It works on NumPy arrays, and traced.
     """
     fitted = level > 0
     gain = level / sigma + (1 - fitted)

@@ -36,6 +36,9 @@ def every_part():
         "spectral": jd.Diffusion(jd.ROF(1.5), jd.Multiscale(jd.SpectralBasis(2), cell=4), tau=3.0, steps=1),
         "cosine": jd.Diffusion(jd.PeronaMalikExp(9.0), jd.Multiscale(jd.CosineBasis(2)), tau=3.0, steps=1),
         "image": jd.Diffusion(jd.ROF(1.0), jd.Multiscale(jd.ImageBasis()), tau=3.0, steps=0),
+        "fixed": jd.Diffusion(
+            jd.ROF(1.0), jd.Multiscale(jd.FixedBasis(np.ones((2, 2, 1, 4, 4))), cell=2), tau=3.0, steps=0
+        ),
         "conductance": jd.Diffusion(jd.NeuralConductance(small), jd.Explicit(), tau=0.2, steps=1),
         "maps": jd.Diffusion(jd.ParameterMaps(small, lam=7.0), jd.AOS(), tau=1.0, steps=1),
         "filters": jd.FilterDiffusion.create(levels=[1, 0], filters=2, width=4),

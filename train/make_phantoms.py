@@ -1,4 +1,4 @@
-"""Write the synthetic volumes that the `volume` method learns from: `python train/make_phantoms.py FOLDER`."""
+"""Write the volumes that the default 3-D model learns from: `python train/make_phantoms.py FOLDER`."""
 
 import sys
 from pathlib import Path
@@ -11,7 +11,7 @@ SIDE, COUNT = 64, 48
 
 
 def phantom(rng: np.random.Generator, side: int = SIDE) -> np.ndarray:
-    """Overlapping ellipsoids, from sheets to tubes, with texture, seen through a slight blur. About 0..255."""
+    """Overlapping ellipsoids, from sheets to tubes, with texture, slightly blurred. About 0..255."""
     voxels = np.moveaxis(np.indices((side,) * 3, np.float32), 0, -1)
     contrast = rng.uniform(20, 70)
     volume = np.full((side,) * 3, 128, np.float32)

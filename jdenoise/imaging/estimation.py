@@ -109,7 +109,8 @@ def _pieces(picture: np.ndarray) -> np.ndarray:
 
 def _halved(pieces: np.ndarray) -> np.ndarray:
     rows, columns = (side // 2 * 2 for side in pieces.shape[-2:])
-    return sum(pieces[..., i:rows:2, j:columns:2] for i in (0, 1) for j in (0, 1)) / np.float32(2)
+    pairs = pieces[..., 0:rows:2, :] + pieces[..., 1:rows:2, :]
+    return (pairs[..., 0:columns:2] + pairs[..., 1:columns:2]) / 2
 
 
 def _sigma_of_thin(pieces: np.ndarray) -> float:

@@ -152,7 +152,9 @@ class FilterDiffusion(Module):
         def restored(u: Any) -> Any:
             return picture + blocks.from_blocks(u - noisy)[:, :height, :width] * self.noise_level
 
-        u, memory, skipped = noisy, None, {}
+        u = noisy
+        memory: Any = None
+        skipped: dict[int, Any] = {}  # each finer level's memory, which rejoins on the way back up
         for index, level in enumerate(self.levels):
             if index and level != (previous := self.levels[index - 1]):
                 if level > previous:

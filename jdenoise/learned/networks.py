@@ -19,7 +19,7 @@ class SmallCNN(nnx.Module):
 
     def __init__(
         self, *, channels: int = 1, outputs: int = 2, width: int = 16, depth: int = 6, seed: int = 0
-    ):
+    ) -> None:
         for name, value in (("channels", channels), ("outputs", outputs), ("width", width)):
             require_count(name, value, least=1)
         require_count("depth", depth, least=2)

@@ -34,7 +34,7 @@ class Batches:
     Args:
         add_noise: whether the sources are clean pictures that need `noise` added.
         shrink: the share of crops taken at half resolution, where pictures are sharper and chroma is full.
-        memory: bytes of pictures to hold. A larger set is visited in shards, each for an equal share of `steps`.
+        memory: bytes of pictures to hold. A larger set is visited shard by shard, once in `steps`.
     """
 
     training: list[Source]

@@ -21,7 +21,7 @@ def _clipped(clean: np.ndarray, sigma: float, limits: ValueRange, rng: Generator
 
 
 def _poisson_gaussian(clean: np.ndarray, sigma: float, limits: ValueRange, rng: Generator) -> np.ndarray:
-    """Shot noise and read noise, with deviation `sigma` at mid-grey, four fifths of the variance from shots."""
+    """Shot noise and read noise, with deviation `sigma` at mid-grey."""
     black, white = limits
     shot_share = 0.8
     photon = shot_share * sigma**2 / ((white - black) / 2 or 1)

@@ -28,7 +28,7 @@ CHECKPOINTS, TENSORBOARD, FINISHED = "checkpoints", "tensorboard", "finished"
 def train(
     config: Config, folder: Path, *, overwrite: bool = False, on_step: Callable[[Record], None] | None = None
 ) -> TrainState:
-    """Train into `folder`, resuming an unfinished run. After Ctrl-C, the returned step is short of the last."""
+    """Train into `folder`, resuming an unfinished run. After Ctrl-C, it returns early."""
     _check_folder(config, folder, overwrite)
     trainer = build_trainer(config)  # before anything is deleted or written
     leader = jax.process_index() == 0
@@ -97,7 +97,8 @@ def _check_folder(config: Config, folder: Path, overwrite: bool) -> None:
     elif (folder / FINISHED).exists() and not overwrite:
         raise InputError(f"{folder} holds a finished run: choose another folder, or pass --overwrite")
     elif (folder / CONFIG).exists() and not overwrite:
-        if changes := differences(read_config(folder / CONFIG), config):
+        changes = differences(read_config(folder / CONFIG), config)
+        if changes:
             raise InputError(f"cannot resume {folder} under a changed config: {'; '.join(changes)}")
 
 
@@ -116,7 +117,7 @@ def _prepare_folder(config: Config, folder: Path, overwrite: bool) -> None:
 
 @contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
-    """Turn Ctrl-C, and a scheduler's SIGTERM, into a flag that is read between steps. A second one acts at once."""
+    """Turn Ctrl-C or SIGTERM into a flag that is read between steps. A second one acts at once."""
     stop = threading.Event()
     signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
 
