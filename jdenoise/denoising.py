@@ -66,16 +66,19 @@ def denoise(
     # Grey that is stored as RGB has three copies of one noise, which a colour model would take for detail.
     is_grey = colours == 3 and is_named(method) and not _is_traced(array) and _are_equal(channels[..., :3])
     runner = Runner.of(method, channels.shape[:-1], 1 if is_grey else colours, spacing)
+    if not runner.needs_sigma:
+        sigma = 1.0  # any value: the model runs in the image's own units
     groups = [slice(first, first + runner.channels) for first in range(0, colours, runner.channels)]
     if any(_is_traced(leaf) for leaf in jax.tree.leaves((array, sigma, strength, runner.model))):
         return _denoise_traced(jnp.asarray(array), axis, groups, runner, sigma, strength)
     require_finite(array)
     result = array.copy()
-    for index, group in enumerate(groups):
-        picture, output = (to_channels_last(whole, axis)[..., group] for whole in (array, result))
-        for done in _denoise_tiles(picture, output, runner, sigma, float(strength), tile):
-            if progress is not None:
-                progress(index + done, len(groups))
+    with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
+        for index, group in enumerate(groups):
+            picture, output = (to_channels_last(whole, axis)[..., group] for whole in (array, result))
+            for done in _denoise_tiles(picture, output, runner, sigma, float(strength), tile):
+                if progress is not None:
+                    progress(index + done, len(groups))
     return jnp.asarray(result) if isinstance(image, jax.Array) else result
 
 
@@ -86,7 +89,7 @@ def _denoise_tiles(
     low, high = clipping_limits(picture)
     limits = (float(low), float(high))
     noise = estimate_noise(picture, limits) if sigma is None else NoiseProfile(np.array([[float(sigma)]]))
-    if runner.needs_sigma and noise.sigma * strength == 0:
+    if noise.sigma * strength == 0:
         return
     whitening = Whitening(noise, strength)
     mean = float(picture.mean(dtype=float))
@@ -106,9 +109,8 @@ def _denoise_tiles(
 def _denoise_traced(
     image: jax.Array, axis: int | None, groups: list[slice], runner: Runner, sigma: Any, strength: Any
 ) -> jax.Array:
-    if sigma is None and runner.needs_sigma:
+    if sigma is None:
         raise InputError("under jit, grad or vmap the noise cannot be measured: pass sigma")
-    sigma = 1.0 if sigma is None else sigma
     active = sigma * strength > 0
     sigma, strength = jnp.where(active, sigma, 1), jnp.where(active, strength, 1)
     whole = to_channels_last(image, axis)

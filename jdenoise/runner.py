@@ -53,8 +53,7 @@ class Runner:
     def run(self, picture: Any, sigma: Any, mean: Any) -> Any:
         """Denoise `(*spatial, channels)`, whose noise is white with deviation `sigma`."""
         level = noise_level(self.model)
-        if isinstance(picture, np.ndarray):
-            level, sigma = float(level), sigma or 1.0
+        level = float(level) if isinstance(picture, np.ndarray) else level
         return at_noise_level(self._call, picture, sigma=sigma, level=level, mean=mean)
 
     def tiles(self, shape: tuple[int, ...], side: int | None, extra_margin: int) -> list[Tile]:

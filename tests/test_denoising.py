@@ -169,6 +169,11 @@ def test_tiles_agree_with_the_whole_image(method, sigma):
     assert np.abs(tiled - jd.denoise(noisy, method, sigma=sigma)).max() < 0.5
 
 
+def test_a_plain_array_is_denoised_inside_a_trace():
+    result = jax.jit(lambda gain: gain * jd.denoise(NOISY, "fast"))(2.0)
+    np.testing.assert_allclose(result, 2 * jd.denoise(NOISY, "fast"))
+
+
 def test_new_sizes_need_no_compilation(caplog):
     jd.denoise(NOISY, sigma=20)
     with jax.log_compiles():

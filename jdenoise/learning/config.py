@@ -115,7 +115,7 @@ def _parse(path: Path) -> dict[str, Any]:
     # Windows editors and shells mark UTF-8 and UTF-16 with a byte-order mark.
     encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        return tomllib.loads("\n".join(raw.decode(encoding).splitlines()))
+        return tomllib.loads(raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 text (see byte {error.start}): save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
