@@ -17,7 +17,7 @@ from jdenoise.imaging.files.logs import captured_log
 try:
     import nibabel
 except ImportError as error:
-    raise InputError("NIfTI needs nibabel: pip install 'jdenoise[nifti]'") from error
+    raise InputError("NIfTI needs nibabel: pip install nibabel") from error
 
 AXES = "XYZTCQQ"
 UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
