@@ -16,7 +16,7 @@ from jdenoise.pde.diffusion import checked_spacing
 from jdenoise.units import at_noise_level, noise_level
 
 # By number of spatial axes: the default window's side, and the step between the shapes that get compiled.
-_WINDOW = {2: 1280, 3: 192}
+_WINDOW = {2: 1024, 3: 192}
 _SIZE_STEP = {2: 64, 3: 16}
 
 

@@ -16,7 +16,8 @@ from jdenoise.learned.filter_diffusion import FilterDiffusion
 from jdenoise.learned.stage import REACH_IN_BLOCKS, Flow, Stage, diffuse
 
 # In blocks. Not a power of two, which would make the rows of a feature matrix collide in the cache.
-TILE = (68, 68)
+# Smaller tiles lose more to Python's overhead than they gain.
+TILE = (132, 132)
 
 
 def run_in_cache_tiles(model: FilterDiffusion, picture: np.ndarray) -> np.ndarray:
