@@ -63,8 +63,7 @@ def denoise(
         require_count("tile", tile, least=1)
     colours = count_colours(array.shape, axis)
     channels = to_channels_last(array, axis)
-    # Grey that is stored as RGB has three copies of one noise, which a colour model would take for detail.
-    is_grey = colours == 3 and is_named(method) and not _is_traced(array) and _are_equal(channels[..., :3])
+    is_grey = colours == 3 and is_named(method) and not _is_traced(array) and _lacks_colour_noise(channels)
     runner = Runner.of(method, channels.shape[:-1], 1 if is_grey else colours, spacing)
     if not runner.needs_sigma:
         sigma = 1.0  # any value: the model runs in the image's own units
@@ -124,9 +123,12 @@ def _denoise_traced(
     return whole[..., 0] if axis is None else jnp.moveaxis(whole, -1, axis)
 
 
-def _are_equal(channels: Any) -> bool:
-    red, green, blue = np.moveaxis(np.asarray(channels), -1, 0)
-    return np.array_equal(red, green) and np.array_equal(red, blue)
+def _lacks_colour_noise(channels: np.ndarray) -> bool:
+    """Grey or a single stain stored as RGB: a colour model would take its repeated noise for detail."""
+    planes = np.moveaxis(channels, -1, 0)[:3]
+    return any(
+        np.array_equal(plane, planes[k - 1]) or plane.min() == plane.max() for k, plane in enumerate(planes)
+    )
 
 
 def _is_traced(value: Any) -> bool:

@@ -75,10 +75,10 @@ class Runner:
             reach = getattr(self.model, "reach", None)
         except InputError:
             return None
+        if reach is None or self.spacing is None or self.is_named:
+            return reach
         # On a finer grid, the same diffusion time covers more pixels.
-        return (
-            reach if reach is None or self.is_named else int(np.ceil(reach / min((1, *(self.spacing or ())))))
-        )
+        return int(np.ceil(reach / min(1, *self.spacing)))
 
     def _call(self, picture: Any) -> Any:
         on_host = isinstance(picture, np.ndarray)

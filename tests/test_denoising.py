@@ -117,6 +117,11 @@ def test_grey_stored_as_rgb_is_denoised_as_grey():
     np.testing.assert_array_equal(result, np.dstack([jd.denoise(NOISY, sigma=20)] * 3))
 
 
+def test_a_single_stain_does_not_bleed_into_the_empty_channels():
+    result = jd.denoise(np.dstack([0 * NOISY, NOISY, 0 * NOISY]))
+    np.testing.assert_array_equal(result, np.dstack([0 * NOISY, jd.denoise(NOISY), 0 * NOISY]))
+
+
 def test_strength_scales_sigma_and_zero_changes_nothing():
     np.testing.assert_array_equal(jd.denoise(NOISY, strength=0), NOISY)
     np.testing.assert_allclose(

@@ -100,9 +100,8 @@ def _pieces(picture: np.ndarray) -> np.ndarray:
         room = (count, height - rows + 1, width - columns + 1)
         # Multiples of these irrational steps fill a box evenly.
         steps = np.array([0.8191725134, 0.6710436067, 0.5497004779])
-        corners = ((0.5 + np.arange(_MOST_PIXELS // (rows * columns))[:, None] * steps) % 1 * room).astype(
-            int
-        )
+        fractions = (0.5 + np.arange(_MOST_PIXELS // (rows * columns))[:, None] * steps) % 1
+        corners = (fractions * room).astype(int)
         planes = np.stack([planes[z, y : y + rows, x : x + columns] for z, y, x in corners])
     return np.moveaxis(planes, -1, 0).astype(float, order="C")
 
