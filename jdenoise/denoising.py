@@ -57,6 +57,8 @@ def denoise(
     array([7, 7, 7, 7], dtype=uint8)
     """
     array = image if _is_traced(image) else np.asarray(image)
+    if not _is_traced(array):
+        require_finite(array)
     axis = resolve_channel_axis(array.shape, channel_axis)
     _check_numbers(sigma=sigma, strength=strength)
     if tile is not None:
@@ -70,7 +72,6 @@ def denoise(
     groups = [slice(first, first + runner.channels) for first in range(0, colours, runner.channels)]
     if any(_is_traced(leaf) for leaf in jax.tree.leaves((array, sigma, strength, runner.model))):
         return _denoise_traced(jnp.asarray(array), axis, groups, runner, sigma, strength)
-    require_finite(array)
     result = array.copy()
     with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
         for index, group in enumerate(groups):
@@ -88,7 +89,9 @@ def _denoise_tiles(
     low, high = clipping_limits(picture)
     limits = (float(low), float(high))
     noise = estimate_noise(picture, limits) if sigma is None else NoiseProfile(np.array([[float(sigma)]]))
-    if noise.sigma * strength == 0:
+    # Noise below float32's resolution cannot be removed, and dividing by it could overflow.
+    resolution = np.finfo(np.float32).eps.item() * (float(picture.max()) - float(picture.min()))
+    if noise.sigma * strength <= resolution * runner.needs_sigma:
         return
     whitening = Whitening(noise, strength)
     mean = float(picture.mean(dtype=float))

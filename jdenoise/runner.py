@@ -10,6 +10,7 @@ import numpy as np
 from jdenoise import methods
 from jdenoise.errors import InputError
 from jdenoise.imaging.tiles import Tile, even_window, round_up, tiles
+from jdenoise.learned import restraint
 from jdenoise.learned.cache_tiles import run_in_cache_tiles
 from jdenoise.learned.filter_diffusion import FilterDiffusion
 from jdenoise.pde.diffusion import checked_spacing
@@ -50,23 +51,29 @@ class Runner:
     def needs_sigma(self) -> bool:
         return _is_fitted(self.model)
 
+    @property
+    def _has_filters(self) -> bool:
+        return isinstance(self.model, FilterDiffusion)
+
     def run(self, picture: Any, sigma: Any, mean: Any) -> Any:
         """Denoise `(*spatial, channels)`, whose noise is white with deviation `sigma`."""
         level = noise_level(self.model)
         level = float(level) if isinstance(picture, np.ndarray) else level
-        return at_noise_level(self._call, picture, sigma=sigma, level=level, mean=mean)
+        denoised = at_noise_level(self._call, picture, sigma=sigma, level=level, mean=mean)
+        return restraint.restrained(picture, denoised, sigma) if self._has_filters else denoised
 
     def tiles(self, shape: tuple[int, ...], side: int | None, extra_margin: int) -> list[Tile]:
         """The windows to work in. They may pass the picture's end, where it is to be mirrored."""
         step, side = _SIZE_STEP[len(shape)], side or _WINDOW[len(shape)]
-        if self.is_named and not isinstance(self.model, FilterDiffusion):
+        if self.is_named and not self._has_filters:
             # Few shapes mean few compilations. A mirror image beyond the border is what no flux means anyway.
             shape = tuple(n if n < step or n % step == 0 else round_up(n + step // 4, step) for n in shape)
         reach = self._reach() if max(shape) > side else None
         if reach is None:
             return tiles(shape, shape, 0)
         alignment = getattr(self.model, "alignment", 1)
-        margin, step = reach + extra_margin, int(np.lcm(step, alignment))
+        margin = reach + extra_margin + restraint.REACH * self._has_filters
+        step = int(np.lcm(step, alignment))
         return tiles(shape, [even_window(n, side, margin, step) for n in shape], margin, alignment)
 
     def _reach(self) -> int | None:
@@ -82,7 +89,7 @@ class Runner:
 
     def _call(self, picture: Any) -> Any:
         on_host = isinstance(picture, np.ndarray)
-        if on_host and isinstance(self.model, FilterDiffusion) and jax.default_backend() == "cpu":
+        if on_host and self._has_filters and jax.default_backend() == "cpu":
             planes = np.ascontiguousarray(np.moveaxis(picture, -1, 0), np.float32)
             return np.moveaxis(run_in_cache_tiles(self.model, planes), 0, -1)
         options: dict[str, Any] = {} if self.spacing is None else {"spacing": self.spacing}

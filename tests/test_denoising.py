@@ -133,6 +133,21 @@ def test_a_clean_image_with_a_small_sigma_is_nearly_unchanged():
     assert rms(jd.denoise(CLEAN, sigma=1), CLEAN) < 1
 
 
+@pytest.mark.parametrize("picture", [pictures.grey, pictures.colour])
+@pytest.mark.parametrize("sigma", [0.5, 1e-3])
+def test_noise_far_weaker_than_any_in_training_is_not_made_worse(picture, sigma):
+    clean = picture().astype(float)
+    noisy = clean + sigma * np.random.default_rng(0).normal(size=clean.shape)
+    assert rms(jd.denoise(noisy, sigma=sigma), clean) < 1.1 * sigma
+
+
+def test_a_drawing_without_noise_is_unchanged():
+    from skimage.data import horse
+
+    drawing = 255 * horse().astype(np.uint8)
+    np.testing.assert_array_equal(jd.denoise(drawing), drawing)
+
+
 def test_borders_show_no_frame():
     errors = np.mean(
         [jd.denoise(jd.add_noise(np.zeros((61, 61)), 25, seed=k), sigma=25) ** 2 for k in range(8)], 0
@@ -228,6 +243,7 @@ def test_correlated_noise_is_removed_blind():
         (np.array([[np.nan, 1], [np.inf, 2]]), {}, "2 NaN or infinite"),
         (np.zeros((0, 4)), {}, "empty"),
         (np.zeros((5, 6, 7)), {}, "ambiguous.*channel_axis=None"),
+        ("photo.png", {}, "real numbers"),
         (np.zeros(5), {}, "ambiguous"),
         (np.zeros((4, 4), complex), {}, "real numbers"),
         (CLEAN, {"channel_axis": 2}, "channel_axis"),
