@@ -10,8 +10,8 @@ from pathlib import Path
 import jdenoise as jd
 from benchmarks.common import print_table
 from benchmarks.peers import PEERS, Denoiser
-from jdenoise.evaluation import mean_score, score_images
 from jdenoise.imaging.folders import image_paths
+from jdenoise.inference.evaluation import mean_score, score_images
 from jdenoise.methods import NAMES
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 import jdenoise as jd
 from benchmarks.common import print_table
-from jdenoise.learning.config import read_config
-from jdenoise.learning.experiment import build_trainer
+from jdenoise.training.config import read_config
+from jdenoise.training.experiment import build_trainer
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 STEPS = 60

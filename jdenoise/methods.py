@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 
 from jdenoise.errors import InputError, unknown_name
-from jdenoise.saving import load
+from jdenoise.storage.saving import load
 
 Kind = Literal["grey", "colour", "volume"]
 

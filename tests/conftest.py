@@ -14,4 +14,4 @@ def _no_cache_in_the_users_home(monkeypatch):
 @pytest.fixture(autouse=True)
 def _small_cache_tiles(monkeypatch):
     """Every picture costs at least one tile, and most of these are tiny."""
-    monkeypatch.setattr("jdenoise.learned.cache_tiles.TILE", (68, 68))
+    monkeypatch.setattr("jdenoise.neural.cache_tiles.TILE", (68, 68))

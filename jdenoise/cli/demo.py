@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from jdenoise.atomic import atomic_path
 from jdenoise.cli.console import progress_bar, show
+from jdenoise.core.atomic import atomic_path
 
 SIGMA = 25.0
 # These come inside scikit-image's wheel, so nothing is downloaded.
@@ -25,8 +25,8 @@ def demo(
     from skimage import data
 
     import jdenoise as jd
-    from jdenoise.evaluation import score
     from jdenoise.imaging.arrays import to_grey
+    from jdenoise.inference.evaluation import score
 
     photographs = [getattr(data, name)() for name in TRAINING_PHOTOGRAPHS]
     start = jd.Diffusion(jd.PeronaMalik(lam=20.0), jd.Implicit(), tau=3.0, steps=3)

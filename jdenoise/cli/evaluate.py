@@ -41,8 +41,8 @@ def evaluate(
         raise InputError(f"--sigma must be positive and --seed at least 0, got {sigma} and {seed}")
     paths = image_paths(folder)
 
-    from jdenoise.denoising import denoise
-    from jdenoise.evaluation import mean_score, score_images
+    from jdenoise.inference.evaluation import mean_score, score_images
+    from jdenoise.inference.pipeline import denoise
 
     told, scores = None if blind else sigma, []
     with compilation_cache(), progress_bar("evaluating") as update:

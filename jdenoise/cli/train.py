@@ -33,15 +33,15 @@ def train(
         processes: How many processes a multi-host run has.
         process_id: Which of them this is, from 0.
     """
-    from jdenoise.learning.config import read_config
+    from jdenoise.training.config import read_config
 
     settings = read_config(config, overrides or (), data=data)
     if coordinator is not None:
-        from jdenoise.learning.sharding import join_hosts
+        from jdenoise.training.sharding import join_hosts
 
         join_hosts(coordinator, processes, process_id)
 
-    from jdenoise.learning import run
+    from jdenoise.training import run
 
     total = settings.training.steps
     with progress_bar("training") as update:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.module import Module, constant, parameter, require_count, static
 from jdenoise.errors import InputError
-from jdenoise.module import Module, constant, parameter, require_count, static
 from jdenoise.multiscale.cosines import Cosines, lowest_modes, patch_cosines, smooth_patch
 from jdenoise.multiscale.eigen import smoothest_span
 from jdenoise.multiscale.grid import count_nodes, einsum, to_patches

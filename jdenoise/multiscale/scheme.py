@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.module import constant, require_count, static
 from jdenoise.errors import InputError
-from jdenoise.module import constant, require_count, static
 from jdenoise.multiscale.bases import Basis
 from jdenoise.multiscale.space import Space
 from jdenoise.multiscale.system import multiply, shifted

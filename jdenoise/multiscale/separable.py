@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from jdenoise.module import static
+from jdenoise.core.module import static
 from jdenoise.multiscale.cosines import lowest_modes, patch_cosines
 from jdenoise.multiscale.grid import einsum, forward_difference, hat
 from jdenoise.multiscale.space import Space

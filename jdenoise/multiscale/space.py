@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdenoise.module import Module, static
+from jdenoise.core.module import Module, static
 from jdenoise.multiscale.grid import (
     add_patches,
     einsum,

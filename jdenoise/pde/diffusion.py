@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdenoise.core.module import Module, constant, is_parameter, map_fields, parameter, require_count, static
 from jdenoise.errors import InputError, JdenoiseWarning
-from jdenoise.module import Module, constant, is_parameter, map_fields, parameter, require_count, static
 from jdenoise.pde.channels import checked_image, from_state, to_state
 from jdenoise.pde.conductance import (
     SMOOTHING_RADIUS,

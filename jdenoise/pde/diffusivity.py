@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdenoise.module import Module, parameter, static
+from jdenoise.core.module import Module, parameter, static
 
 
 class EdgeStopping(Module):

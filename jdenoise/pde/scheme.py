@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdenoise.module import Module
+from jdenoise.core.module import Module
 from jdenoise.pde.grid import Faces, outflow, total_weight
 from jdenoise.pde.report import Report
 

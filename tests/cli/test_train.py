@@ -13,8 +13,8 @@ import pytest
 
 import jdenoise as jd
 from jdenoise.cli import main
-from jdenoise.learning import run
-from jdenoise.learning.config import read_config
+from jdenoise.training import run
+from jdenoise.training.config import read_config
 from tests import pictures
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -128,7 +128,7 @@ def test_a_non_finite_loss_names_the_step_and_keeps_the_last_good_checkpoint(dat
 
 def test_four_devices_give_the_parameters_of_one(unbroken, data, tmp_path):
     script = (
-        "import sys; from jdenoise.cli import main; from jdenoise.learning.sharding import DataParallel\n"
+        "import sys; from jdenoise.cli import main; from jdenoise.training.sharding import DataParallel\n"
         "assert DataParallel(4).device_count == 4; sys.exit(main(sys.argv[1:]))"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdenoise.module import Module
+from jdenoise.core.module import Module
 from jdenoise.multiscale import CosineBasis, ImageBasis, Multiscale, SpectralBasis
 from jdenoise.pde import ROF, Diffusion
 from jdenoise.pde.conductance import Coefficients

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jdenoise.core.module import Module
 from jdenoise.errors import InputError, JdenoiseWarning
-from jdenoise.module import Module
 from jdenoise.pde import AOS, ROF, Diffusion, Explicit, Implicit, PeronaMalik
 from jdenoise.pde.conductance import Coefficients, face_conductances
 from jdenoise.pde.scheme import Report, Scheme

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdenoise.module import Module
+from jdenoise.core.module import Module
 from jdenoise.pde import AOS, ROF, Diffusion, Explicit, Implicit, PeronaMalik, PeronaMalikExp
 
 rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jdenoise.atomic import atomic_path
+from jdenoise.core.atomic import atomic_path
 from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.files import convert
 from jdenoise.imaging.files.formats import format_by_content, format_by_name, is_image_name

@@ -1,0 +1,1 @@
+"""What every other package builds on: pytree modules, the denoiser interface and input checks."""

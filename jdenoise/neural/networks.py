@@ -1,0 +1,80 @@
+"""A small convolutional network for hybrid models."""
+
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+
+from jdenoise.core.module import require_count
+from jdenoise.errors import InputError
+from jdenoise.neural.blocks import mix
+
+
+class SmallCNN(nnx.Module):
+    """`depth` 3x3 convolutions from `(height, width, channels)` to `outputs` maps.
+
+    The first layer's filters are made zero-mean, so the network ignores the image's brightness, and the last
+    starts near zero, so a new hybrid behaves like plain diffusion. The middle layers are dilated, 2 apart
+    and 1 apart in turn, to see further for the same weights.
+    """
+
+    def __init__(
+        self, *, channels: int = 1, outputs: int = 2, width: int = 16, depth: int = 6, seed: int = 0
+    ) -> None:
+        for name, value in (("channels", channels), ("outputs", outputs), ("width", width)):
+            require_count(name, value, least=1)
+        require_count("depth", depth, least=2)
+        self.sizes = (channels, outputs, width, depth)
+        rngs, sides = nnx.Rngs(seed), [channels, *[width] * (depth - 1), outputs]
+        self.layers = nnx.List(
+            nnx.Linear(
+                9 * sides[index],
+                sides[index + 1],
+                kernel_init=nnx.initializers.variance_scaling(
+                    2.0 if index < depth - 1 else 0.01, "fan_in", "normal"
+                ),
+                rngs=rngs,
+            )
+            for index in range(depth)
+        )
+
+    @property
+    def settings(self) -> dict[str, int]:
+        """The arguments that rebuild this network, for model files."""
+        return dict(zip(("channels", "outputs", "width", "depth"), self.sizes, strict=True))
+
+    @property
+    def channels(self) -> int:
+        return self.sizes[0]
+
+    @property
+    def reach(self) -> int:
+        return sum(map(self._dilation, range(len(self.layers))))
+
+    def __call__(self, image: Array) -> Array:
+        if image.ndim != 3:
+            raise InputError(f"a SmallCNN takes 2-D images as (height, width, channels), got {image.shape}")
+        features = jnp.moveaxis(image, -1, 0)
+        for index, layer in enumerate(self.layers):
+            kernel = layer.kernel[...]
+            if index == 0:
+                taps = kernel.reshape(9, len(features), -1)
+                kernel = (taps - taps.mean(0)).reshape(kernel.shape)
+            else:
+                features = nnx.relu(features)
+            features = _convolve(
+                features, kernel, self._dilation(index), mode="constant" if index else "edge"
+            )
+            features += layer.bias[...][:, None, None]  # type: ignore[index]
+        return jnp.moveaxis(features, 0, -1)
+
+    def _dilation(self, index: int) -> int:
+        return 2 if index % 2 and index < len(self.layers) - 1 else 1
+
+
+def _convolve(features: Array, kernel: Array, dilation: int, *, mode: str) -> Array:
+    """Stacked slices and one matrix product: on a CPU its gradient is far faster than that of `lax.conv`."""
+    _, height, width = features.shape
+    padded = jnp.pad(features, ((0, 0), (dilation, dilation), (dilation, dilation)), mode)
+    offsets = (0, dilation, 2 * dilation)
+    stacked = jnp.concatenate([padded[:, i : i + height, j : j + width] for i in offsets for j in offsets])
+    return mix(kernel.T, stacked)

@@ -1,0 +1,1 @@
+"""The noise model, its simulator and its estimator."""

@@ -1,0 +1,134 @@
+"""A training run in its folder: started, resumed, interrupted and finished without losing work."""
+
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import fmean
+
+import jax
+
+from jdenoise.core.atomic import atomic_path
+from jdenoise.errors import InputError
+from jdenoise.storage.saving import save
+from jdenoise.training.checkpoints import Checkpoints
+from jdenoise.training.config import Config, as_toml, differences, read_config
+from jdenoise.training.experiment import build_trainer
+from jdenoise.training.history import History, plot_history
+from jdenoise.training.sharding import on_any_host
+from jdenoise.training.trainer import Record, Trainer, TrainState
+
+CONFIG, MODEL, HISTORY, PLOT = "config.toml", "model.npz", "history.jsonl", "history.png"
+CHECKPOINTS, TENSORBOARD, FINISHED = "checkpoints", "tensorboard", "finished"
+
+
+def train(
+    config: Config, folder: Path, *, overwrite: bool = False, on_step: Callable[[Record], None] | None = None
+) -> TrainState:
+    """Train into `folder`, resuming an unfinished run. After Ctrl-C, it returns early."""
+    _check_folder(config, folder, overwrite)
+    trainer = build_trainer(config)  # before anything is deleted or written
+    leader = jax.process_index() == 0
+    on_any_host(False)
+    if leader:
+        _prepare_folder(config, folder, overwrite)
+    on_any_host(False)
+    checkpoints = Checkpoints(folder / CHECKPOINTS)
+    state = checkpoints.restore(trainer.initial_state())
+    board = folder / TENSORBOARD if config.output.tensorboard else None
+    history = History(folder / HISTORY, state.step, board) if leader else None
+
+    def save_progress(state: TrainState) -> None:
+        checkpoints.save(state)
+        if leader:
+            save(trainer.best_model(state), folder / MODEL)
+
+    try:
+        state = _advance(trainer, state, config, history, save_progress, on_step)
+    finally:
+        if history is not None:
+            history.close()
+    if history is not None and history.records:
+        plot_history(history.records, folder / PLOT)
+    if leader and state.step == config.training.steps:
+        (folder / FINISHED).touch()
+    return state
+
+
+def _advance(
+    trainer: Trainer,
+    start: TrainState,
+    config: Config,
+    history: History | None,
+    save_progress: Callable[[TrainState], None],
+    on_step: Callable[[Record], None] | None,
+) -> TrainState:
+    earlier = history.records[-1]["seconds"] if history is not None and history.records else 0.0
+    began, losses, state = time.monotonic() - earlier, [], start
+    with _stop_requests() as stop:
+        for state, record in trainer.steps(start):
+            losses.append(record["loss"])
+            last = on_any_host(stop.is_set()) or state.step == config.training.steps
+            if last or state.step % config.output.log_every == 0 or "validation_loss" in record:
+                if history is not None:
+                    history.append(
+                        record | {"loss": fmean(losses), "seconds": round(time.monotonic() - began, 2)}
+                    )
+                losses.clear()
+            if on_step is not None:
+                on_step(record)
+            if last:
+                break
+            if state.step % config.output.checkpoint_every == 0:
+                save_progress(state)
+        save_progress(state)
+    return state
+
+
+def _check_folder(config: Config, folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and a run needs a folder")
+    if not (folder / CHECKPOINTS).is_dir():
+        if clashes := [name for name in (CONFIG, MODEL, HISTORY, PLOT) if (folder / name).exists()]:
+            raise InputError(f"{folder} is not a run folder, and a run would replace its {clashes[0]}")
+    elif (folder / FINISHED).exists() and not overwrite:
+        raise InputError(f"{folder} holds a finished run: choose another folder, or pass --overwrite")
+    elif (folder / CONFIG).exists() and not overwrite:
+        changes = differences(read_config(folder / CONFIG), config)
+        if changes:
+            raise InputError(f"cannot resume {folder} under a changed config: {'; '.join(changes)}")
+
+
+def _prepare_folder(config: Config, folder: Path, overwrite: bool) -> None:
+    if overwrite and (folder / CHECKPOINTS).is_dir():
+        for name in (MODEL, HISTORY, PLOT, CONFIG):
+            (folder / name).unlink(missing_ok=True)
+        for name in (TENSORBOARD, CHECKPOINTS):
+            if (folder / name).exists():
+                shutil.rmtree(folder / name)
+    (folder / FINISHED).unlink(missing_ok=True)
+    (folder / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
+    with atomic_path(folder / CONFIG) as scratch:
+        scratch.write_text(as_toml(config), encoding="utf-8")
+
+
+@contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """Turn Ctrl-C or SIGTERM into a flag that is read between steps. A second one acts at once."""
+    stop = threading.Event()
+    signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+
+    def request_stop(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    previous = {number: signal.signal(number, request_stop) for number in signals}
+    try:
+        yield stop
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)

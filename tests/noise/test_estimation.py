@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.ndimage import gaussian_filter
+from skimage import data
+
+import jdenoise as jd
+from jdenoise.noise.clipping import clipping_limits, surviving_variance, unbiased
+from jdenoise.noise.estimation import estimate_noise
+
+PHOTO = data.camera().astype(np.float32)
+
+
+@pytest.mark.parametrize("sigma", [5, 15, 50])
+@pytest.mark.parametrize("picture", [data.camera, data.chelsea, data.gravel])
+def test_white_noise_is_measured_on_photographs_and_textures(picture, sigma):
+    tolerance = 0.2 if sigma == 5 else 0.05
+    assert jd.estimate_sigma(jd.add_noise(picture(), sigma)) == pytest.approx(sigma, rel=tolerance)
+
+
+@pytest.mark.parametrize("fill", [0, 77, 255])
+def test_masked_and_saturated_regions_are_left_out(fill):
+    noisy = jd.add_noise(PHOTO / 2 + 64, 10)
+    rows, columns = np.indices(noisy.shape)
+    noisy[np.hypot(rows - 256, columns - 256) > 120] = fill
+    assert jd.estimate_sigma(noisy) == pytest.approx(10, rel=0.05)
+
+
+def test_clipped_noise_is_measured_as_it_was_before_clipping():
+    noisy = jd.add_noise(PHOTO / 3, 50).clip(0, 255).round().astype(np.uint8)
+    assert jd.estimate_sigma(noisy) == pytest.approx(50, rel=0.06)
+
+
+@pytest.mark.parametrize("width", [0.6, 1.2])
+def test_correlated_noise_is_measured_in_full(width):
+    noise = gaussian_filter(jd.add_noise(0 * PHOTO, 20), width)
+    assert jd.estimate_sigma(gaussian_filter(PHOTO, 2) + noise) == pytest.approx(noise.std(), rel=0.25)
+
+
+def test_luma_and_chroma_are_measured_apart():
+    noisy = jd.add_noise(np.zeros((128, 128, 3)), 4) + jd.add_noise(np.zeros((128, 128, 1)), 6, seed=1)
+    sigmas = estimate_noise(noisy, (-np.inf, np.inf)).sigmas
+    np.testing.assert_allclose(sigmas, [[np.sqrt(4**2 + 3 * 6**2), 4, 4]], rtol=0.08)
+
+
+@pytest.mark.parametrize("shape", [(1, 2000), (2000, 3), (24, 24), (40, 40, 40), (60, 60, 5), (900, 900)])
+def test_any_shape_is_measured(shape):
+    assert jd.estimate_sigma(jd.add_noise(np.zeros(shape), 3), channel_axis=None) == pytest.approx(
+        3, rel=0.15
+    )
+
+
+def test_images_without_noise_give_zero():
+    assert jd.estimate_sigma(np.full((20, 20), 9)) == 0
+    assert jd.estimate_sigma(np.ones((1, 1))) == 0
+    assert jd.estimate_sigma(np.kron(np.eye(4), np.ones((32, 32)))) == 0
+
+
+def test_the_clipping_formulas_agree_with_quadrature():
+    values = np.linspace(0, 255, 18)
+    clipped = (values[:, None] + 40 * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)).clip(0, 255)
+    means = clipped.mean(1)
+    np.testing.assert_allclose(unbiased(means, (0, 255), 40), values, atol=0.25)
+    np.testing.assert_allclose(surviving_variance(means, (0, 255), 40), clipped.var(1) / 40**2, atol=0.005)
+
+
+def test_only_a_pile_up_counts_as_clipping():
+    noisy = jd.add_noise(PHOTO, 30)
+    assert clipping_limits(noisy) == (-np.inf, np.inf)
+    assert clipping_limits(noisy.clip(0, None)) == (0, np.inf)
+
+
+def test_noise_by_percentage_reaches_its_rrmse():
+    noisy = jd.add_percent_noise(PHOTO, 40)
+    assert np.linalg.norm(noisy - PHOTO) / np.linalg.norm(PHOTO) == pytest.approx(0.4, rel=1e-4)
+    assert (noisy.min(), noisy.max()) == (0, 255)
+    with pytest.raises(jd.InputError, match="cannot bring"):
+        jd.add_percent_noise(PHOTO, 500)

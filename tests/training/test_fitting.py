@@ -1,0 +1,154 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jdenoise as jd
+from jdenoise.training.batches import Example
+from jdenoise.training.losses import masked_risk, stein_risk
+from jdenoise.training.optimizers import make_optimizer
+from tests import pictures
+from tests.pictures import rms
+
+IMAGES = pictures.crops()
+CLEAN = pictures.grey()
+NOISY = jd.add_noise(CLEAN, 25)
+WEAK = jd.Diffusion(jd.PeronaMalik(10.0), jd.Explicit(), tau=0.05, steps=4)
+SMALL = {"sigma": 25, "steps": 25, "crop": 24, "batch_size": 2}
+
+
+class Shrink(jd.Module):
+    """Scales the deviations from the mean. Its best weight is the Wiener gain."""
+
+    weight: float = jd.parameter()
+
+    def __call__(self, image):
+        return image.mean() + self.weight * (image - image.mean())
+
+
+@pytest.mark.parametrize("loss", ["ssim", "l1", lambda a, b: jnp.mean(jnp.abs(a - b) ** 1.5)])
+def test_each_loss_improves_the_model(loss):
+    result = jd.fit(WEAK, IMAGES, loss=loss, frozen=["tau"], **SMALL)
+    assert rms(result.model(NOISY), CLEAN) < 0.85 * rms(WEAK(NOISY), CLEAN)
+    assert (result.model.tau, result.model.mu, result.model.noise_level) == (0.05, 0, 25)
+    assert [record["step"] for record in result.history] == list(range(1, 26))
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_fit_finds_the_wiener_gain(optimizer):
+    signal = [jd.add_noise(np.zeros((64, 64)), 30, seed=1)]
+    model = jd.fit(Shrink(1.0), signal, sigma=40, loss="mse", steps=80, optimizer=optimizer).model
+    assert model.weight == pytest.approx(30**2 / (30**2 + 40**2), abs=0.02)
+
+
+def test_parameters_stay_positive_under_a_reckless_optimiser():
+    result = jd.fit(Shrink(1.0), IMAGES, loss=lambda a, b: a.std(), optimizer=optax.adam(5.0), **SMALL)
+    assert 0 < result.model.weight < 1e-3
+
+
+def test_the_best_model_by_validation_is_returned_and_a_seed_repeats():
+    def uphill(seed):
+        return jd.fit(Shrink(1.0), IMAGES, loss="mse", optimizer=optax.scale(0.002), seed=seed, **SMALL)
+
+    result = uphill(0)
+    best = min((r for r in result.history if "validation_loss" in r), key=lambda r: r["validation_loss"])
+    assert best["step"] < 25
+    assert result.model.weight == pytest.approx(best["weight"])
+    assert uphill(0).history == result.history != uphill(1).history
+
+
+def test_the_result_is_the_same_in_any_unit():
+    weights = [
+        jd.fit(Shrink(1.0), [image * unit for image in IMAGES], **SMALL | {"sigma": 25 * unit}).model.weight
+        for unit in (1.0, 1 / 255)
+    ]
+    assert weights[0] == pytest.approx(weights[1], rel=1e-3)
+
+
+def test_colour_images_and_a_range_of_sigma_train_a_filter_model():
+    start = jd.FilterDiffusion.create(levels=[0], filters=12, width=4, channels=3)
+    options = SMALL | {"sigma": (10, 50), "steps": 200}
+    history = jd.fit(start, [pictures.colour()] * 2, loss="mse", **options).history
+    scores = [record["validation_loss"] for record in history if "validation_loss" in record]
+    assert scores[-1] < 0.8 * scores[0]
+
+
+def test_blind_risks_estimate_the_true_error():
+    def blur(picture):
+        return (picture + sum(jnp.roll(picture, s, axis) for s in (1, -1) for axis in (0, 1))) / 5, jnp.array(
+            True
+        )
+
+    def neighbours_only(picture):
+        return (5 * blur(picture)[0] - picture) / 4, jnp.array(True)
+
+    clean = pictures.grey(300, 300)[..., None]
+    noisy = jd.add_noise(clean, 25)
+    examples = [Example(noisy, noisy, 25.0, seed) for seed in range(16)]
+    assert stein_risk(blur, examples[0])[0] == pytest.approx(rms(blur(noisy)[0], clean) ** 2, rel=0.05)
+    masked = np.mean([masked_risk(neighbours_only, example)[0] for example in examples])
+    assert masked == pytest.approx(rms(neighbours_only(noisy)[0], clean) ** 2 + 25**2, rel=0.03)
+
+
+@pytest.mark.parametrize(("loss", "slack_db"), [("sure", 0.15), ("mask", 1.0)])
+def test_calibration_comes_close_to_a_search_with_the_clean_image(loss, slack_db):
+    start = jd.Diffusion(jd.PeronaMalik(20.0), jd.AOS(), tau=3.0, steps=3)
+    grid = [(lam, tau) for lam in np.geomspace(8, 80, 12) for tau in np.geomspace(0.1, 4, 12)]
+    oracle = min(
+        rms(start.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(NOISY), CLEAN) for lam, tau in grid
+    )
+    calibrated = jd.calibrate(NOISY, start, loss=loss).model
+    assert 20 * np.log10(rms(calibrated(NOISY), CLEAN) / oracle) < slack_db
+
+
+def test_soap_solves_a_rotated_ill_conditioned_problem_that_adam_does_not():
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.geomspace(1, 0.01, 8)
+    target = rng.normal(size=(2, 4, 8))
+
+    def distance_after(name):
+        optimizer = make_optimizer(name, 0.1, 300)
+
+        def step(carry, _):
+            gradient = jax.grad(lambda w: (((w - target) @ mixing) ** 2).sum())(carry[0])
+            update, state = optimizer.update(gradient, carry[1])
+            return (carry[0] + update, state), None
+
+        start = jnp.zeros(target.shape)
+        return rms(jax.lax.scan(step, (start, optimizer.init(start)), length=300)[0][0], target)
+
+    assert distance_after("soap") < 0.3 * distance_after("adam")
+
+
+def test_an_unstable_step_in_training_warns():
+    with pytest.warns(jd.JdenoiseWarning, match="step 1 .* stability"):
+        jd.fit(WEAK.replace(tau=2.0), IMAGES[:1], **SMALL | {"steps": 1})
+
+
+@pytest.mark.parametrize(
+    ("loss", "culprit"),
+    [(lambda a, b: a.sum() * jnp.nan, "loss"), (lambda a, b: jnp.sqrt(0 * a.sum()), "gradient")],
+)
+def test_a_non_finite_loss_or_gradient_names_the_step(loss, culprit):
+    with pytest.raises(jd.TrainingError, match=f"{culprit}.* not finite at step 1"):
+        jd.fit(Shrink(1.0), IMAGES, loss=loss, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clean_images": []}, "no images"),
+        ({"clean_images": [CLEAN, CLEAN * np.nan]}, "image 1 has 9216 NaN"),
+        ({"clean_images": [CLEAN, pictures.colour()]}, "differ"),
+        ({"sigma": 0}, "sigma must be"),
+        ({"steps": 0}, "steps must be"),
+        ({"loss": "sim"}, "did you mean 'ssim'"),
+        ({"noise": "gauss"}, "did you mean 'gaussian'"),
+        ({"frozen": ["lamb"]}, "did you mean 'lam'"),
+        ({"frozen": ["diffusivity", "tau", "mu"]}, "nothing to learn"),
+    ],
+)
+def test_bad_arguments_name_their_cause(options, message):
+    with pytest.raises(jd.InputError, match=message):
+        jd.fit(WEAK, **{"clean_images": IMAGES} | SMALL | options)
