@@ -1,4 +1,6 @@
+from .core.denoiser import Denoiser as Denoiser
 from .core.module import Module as Module
+from .core.module import constant as constant
 from .core.module import parameter as parameter
 from .core.module import static as static
 from .errors import InputError as InputError
@@ -15,6 +17,7 @@ from .multiscale import FixedBasis as FixedBasis
 from .multiscale import ImageBasis as ImageBasis
 from .multiscale import Multiscale as Multiscale
 from .multiscale import SpectralBasis as SpectralBasis
+from .multiscale.bases import Basis as Basis
 from .neural.filter_diffusion import FilterDiffusion as FilterDiffusion
 from .neural.hybrid import NeuralConductance as NeuralConductance
 from .neural.hybrid import ParameterMaps as ParameterMaps
@@ -27,6 +30,7 @@ from .pde import Explicit as Explicit
 from .pde import Implicit as Implicit
 from .pde import PeronaMalik as PeronaMalik
 from .pde import PeronaMalikExp as PeronaMalikExp
+from .pde.scheme import Scheme as Scheme
 from .storage.saving import load as load
 from .storage.saving import save as save
 from .training.fitting import calibrate as calibrate

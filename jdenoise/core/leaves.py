@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jdenoise.core.module import Tree, dotted
+from jdenoise.core.module import Module, Tree, dotted
 
 
 def leaf_name(path: Any) -> str:
@@ -21,6 +21,15 @@ def named_leaves(tree: Any) -> dict[str, Any]:
 def with_leaves(tree: Tree, leaves: Mapping[str, Any]) -> Tree:
     """A copy of `tree` in which the named leaves are replaced."""
     return jax.tree.map_with_path(lambda path, leaf: leaves.get(leaf_name(path), leaf), tree)
+
+
+def present_name(tree: Any, name: str) -> str:
+    """A dotted name of `tree`, with each renamed field under its present name."""
+    words = []
+    for word in name.split("."):
+        words.append(tree.former_names.get(word, word) if isinstance(tree, Module) else word)
+        tree = getattr(tree, words[-1], None)
+    return ".".join(words)
 
 
 def is_random_key(leaf: Any) -> bool:

@@ -1,12 +1,15 @@
 """Frozen dataclasses that are JAX pytrees: numbers are leaves, counts and choices are static."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from jdenoise.core.checks import is_traced
 from jdenoise.errors import InputError
 
 Role = Literal["static", "positive", "non-negative", "constant"]
@@ -53,9 +56,16 @@ class Module:
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    # Released names of fields that have since been renamed. They go on working as arguments and attributes.
+    former_names: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
+        if cls.former_names:
+            _accept_former_names(cls)
+        for field in dataclasses.fields(cls):
+            if isinstance(getattr(cls, field.name, None), property):  # it would hide the field
+                setattr(cls, field.name, None)
         # `jax.jit(model)` hashes the model, and array leaves have no hash.
         cls.__hash__ = object.__hash__  # type: ignore[method-assign]
         names = [field.name for field in dataclasses.fields(cls) if role(field) != "static"]
@@ -109,9 +119,19 @@ def dotted(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def require_count(name: str, value: Any, *, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+def _accept_former_names(cls: type[Module]) -> None:
+    init = cls.__init__
+
+    @functools.wraps(init)
+    def init_by_any_name(self: Module, *arguments: Any, **named: Any) -> None:
+        # A former name wins, since `replace` passes the present ones too.
+        present = {name: value for name, value in named.items() if name not in cls.former_names}
+        former = {new: named[old] for old, new in cls.former_names.items() if old in named}
+        init(self, *arguments, **present | former)
+
+    cls.__init__ = init_by_any_name  # type: ignore[method-assign,assignment]
+    for old, new in cls.former_names.items():
+        setattr(cls, old, property(operator.attrgetter(new), doc=f"The former name of `{new}`."))
 
 
 def _build_unchecked(cls: type[Module], values: dict[str, Any]) -> Module:
@@ -122,7 +142,7 @@ def _build_unchecked(cls: type[Module], values: dict[str, Any]) -> Module:
 
 
 def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return jax.numpy.asarray(value)
     numbers = np.asarray(value)
     if numbers.dtype.kind not in "iuf" or numbers.ndim > 1 or numbers.size == 0:

@@ -4,27 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from jdenoise.core.checks import check_shape
+from jdenoise.core.colour import LUMA
 from jdenoise.errors import InputError
 
 
 def resolve_channel_axis(shape: tuple[int, ...], channel_axis: int | str | None) -> int | None:
     """The non-negative channel axis of an image, or None if it has none."""
-    if 0 in shape:
-        raise InputError(f"the image is empty: its shape is {shape}")
     if channel_axis == "auto":
-        if len(shape) == 2:
-            return None
-        if len(shape) == 3 and shape[-1] <= 4:
-            return 2
-        raise InputError(
-            f"the shape {shape} is ambiguous: pass a 2-D image, or channel_axis=None for a volume, "
-            "or the index of the channel axis"
-        )
-    is_axis = isinstance(channel_axis, int | np.integer) and -len(shape) <= channel_axis < len(shape)
-    if channel_axis is not None and not is_axis:
-        raise InputError(f"channel_axis must be 'auto', None or an axis of {shape}, got {channel_axis!r}")
-    if len(shape) - is_axis not in (2, 3):
-        raise InputError(f"an image needs 2 or 3 spatial axes, got shape {shape} with {channel_axis=}")
+        if 0 not in shape and len(shape) != 2 and (len(shape) != 3 or shape[-1] > 4):
+            raise InputError(
+                f"the shape {shape} is ambiguous: pass a 2-D image, or batch_axis for a batch of images, "
+                "channel_axis=None for a volume, or the index of the channel axis"
+            )
+        channel_axis = 2 if len(shape) == 3 else None
+    check_shape(shape, channel_axis)
     return None if channel_axis is None else int(channel_axis) % len(shape)
 
 
@@ -38,15 +32,6 @@ def count_colours(shape: tuple[int, ...], axis: int | None) -> int:
     if axis is None:
         return 1
     return shape[axis] - (len(shape) == 3 and axis == 2 and shape[axis] in (2, 4))
-
-
-def require_finite(array: np.ndarray, name: str = "the image") -> None:
-    if array.dtype.kind in "biu":
-        return
-    if array.dtype.kind != "f" and "float" not in array.dtype.name:
-        raise InputError(f"{name} must hold real numbers, got {array.dtype}")
-    if bad := array.size - np.count_nonzero(np.isfinite(array)):
-        raise InputError(f"{name} has {bad} NaN or infinite pixel value(s)")
 
 
 def cast_like(values: Any, dtype: np.dtype) -> Any:
@@ -64,4 +49,4 @@ def cast_like(values: Any, dtype: np.dtype) -> Any:
 
 def to_grey(rgb: np.ndarray) -> np.ndarray:
     """BT.601 luma, in the picture's own dtype."""
-    return cast_like(rgb @ np.array([0.299, 0.587, 0.114]), rgb.dtype)
+    return cast_like(rgb @ np.array(LUMA), rgb.dtype)

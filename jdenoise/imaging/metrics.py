@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.checks import check_shape
 from jdenoise.errors import InputError
-from jdenoise.pde.channels import check_shape, to_channels_first
 
 SSIM_WINDOW = 7
 
@@ -23,7 +23,7 @@ def ssim(a: ArrayLike, b: ArrayLike, *, data_range: ArrayLike, channel_axis: int
     a, b = _float_pair(a, b)
     check_shape(a.shape, channel_axis)
     data_range = _checked_range(data_range, a.dtype)
-    a, b = (to_channels_first(image, channel_axis) for image in (a, b))
+    a, b = (image[None] if channel_axis is None else jnp.moveaxis(image, channel_axis, 0) for image in (a, b))
     if min(a.shape[1:]) < SSIM_WINDOW:
         raise InputError(
             f"SSIM needs {SSIM_WINDOW} pixels along each spatial axis, got {a.shape[1:]}; "

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdenoise.imaging.arrays import require_finite, to_grey
+from jdenoise.core.checks import require_finite
+from jdenoise.imaging.arrays import to_grey
 from jdenoise.imaging.files import read_picture
 from jdenoise.imaging.metrics import psnr, rrmse, ssim
 from jdenoise.imaging.noise import add_noise

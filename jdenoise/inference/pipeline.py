@@ -8,15 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdenoise.core.module import require_count
+from jdenoise.core.checks import require_count, require_finite
 from jdenoise.errors import InputError
-from jdenoise.imaging.arrays import (
-    cast_like,
-    count_colours,
-    require_finite,
-    resolve_channel_axis,
-    to_channels_last,
-)
+from jdenoise.imaging.arrays import cast_like, count_colours, resolve_channel_axis, to_channels_last
 from jdenoise.imaging.tiles import mirrored_window
 from jdenoise.inference.runner import Runner
 from jdenoise.methods import is_named

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdenoise.core.module import Module, constant, parameter, require_count, static
+from jdenoise.core.checks import require_count
+from jdenoise.core.module import Module, constant, parameter, static
 from jdenoise.errors import InputError
 from jdenoise.multiscale.cosines import Cosines, lowest_modes, patch_cosines, smooth_patch
 from jdenoise.multiscale.eigen import smoothest_span

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdenoise.core.module import constant, require_count, static
+from jdenoise.core.checks import require_count
+from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
 from jdenoise.multiscale.bases import Basis
 from jdenoise.multiscale.space import Space

@@ -80,4 +80,6 @@ def resampled(features: Array, levels: int) -> Array:
 
 def mix(weights: Array, features: Array) -> Array:
     """One matrix applied at every block."""
-    return (weights @ features.reshape(len(features), -1)).reshape(-1, *features.shape[1:])
+    # Accelerators would round the operands, which costs decibels on smooth images with weak noise.
+    product = jnp.matmul(weights, features.reshape(len(features), -1), precision=lax.Precision.HIGHEST)
+    return product.reshape(-1, *features.shape[1:])

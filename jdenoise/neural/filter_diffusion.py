@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.core.module import Module, constant, parameter, require_count, static
+from jdenoise.core.checks import require_count
+from jdenoise.core.denoiser import Denoiser, Spacing
+from jdenoise.core.module import constant, parameter, static
 from jdenoise.errors import InputError
 from jdenoise.imaging.cosines import cosine_basis
-from jdenoise.neural import blocks
+from jdenoise.neural import blocks, overshoot
 from jdenoise.neural.blocks import FILTER_SIZE
+from jdenoise.neural.cache_tiles import run_in_cache_tiles
 from jdenoise.neural.stage import Flow, Stage, diffuse
 from jdenoise.pde.channels import checked_image, from_channels_first, to_channels_first
 
 
-class FilterDiffusion(Module):
+class FilterDiffusion(Denoiser):
     """Explicit stages of `u_t + K^T (c K u) + mu (u - f) = 0`, each with its own filters `K`.
 
     The conductances of all filters and colours come from one small network, whose state `h` passes from
     stage to stage and between neighbouring blocks:
 
-        h = relu(sense log(1 + (K u / noise_level)^2) + recall exchange(h) + bias)
+        h = relu(response_weights log(1 + (K u / noise_level)^2) + recurrent_weights exchange(h) + bias)
         c = sigmoid(gate h + gate_bias)
 
     The filters are 6x6 with stride 2, and a stage of level `l` sees the image halved `l` times.
@@ -37,14 +40,16 @@ class FilterDiffusion(Module):
     """
 
     filters: Array
-    sense: Array
-    recall: Array
+    response_weights: Array
+    recurrent_weights: Array
     bias: Array
     gate: Array
     gate_bias: Array
     mu: Any = parameter(allow_zero=True)
     levels: tuple[int, ...] = static()
     noise_level: float = constant(25.0)
+
+    former_names: ClassVar[dict[str, str]] = {"sense": "response_weights", "recall": "recurrent_weights"}
 
     @classmethod
     def create(
@@ -74,8 +79,8 @@ class FilterDiffusion(Module):
         bank = _cosine_bank(filters, channels, rng).reshape(filters, -1)
         return cls(
             filters=jnp.asarray(np.tile(bank, (stages, 1, 1)), jnp.float32),
-            sense=random(0.7, stages, width, filters),
-            recall=random(0.7, stages - 1, width, width),
+            response_weights=random(0.7, stages, width, filters),
+            recurrent_weights=random(0.7, stages - 1, width, width),
             bias=jnp.zeros((stages, width, 1), jnp.float32),
             gate=random(0.3, stages, filters, width),
             gate_bias=jnp.full((stages, filters, 1), -1, jnp.float32),
@@ -83,8 +88,10 @@ class FilterDiffusion(Module):
             levels=tuple(levels),
         )
 
-    def __call__(self, image: ArrayLike, *, channel_axis: int | None = None) -> Array:
-        """The denoised image, whose noise should be `noise_level`."""
+    def __call__(
+        self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
+    ) -> Array:
+        """The denoised image, whose noise should be `noise_level`. It ignores `spacing`."""
         return self._run(self.checked(image, channel_axis), channel_axis, keep=False)[0][-1]
 
     def trajectory(self, image: ArrayLike, *, channel_axis: int | None = None) -> Array:
@@ -100,8 +107,8 @@ class FilterDiffusion(Module):
         filters = self.filters[index].reshape(-1, self.channels, FILTER_SIZE, FILTER_SIZE)
         return Stage(
             filters - filters.mean((-2, -1), keepdims=True),
-            self.sense[index],
-            self.recall[index - 1] if index else None,
+            self.response_weights[index],
+            self.recurrent_weights[index - 1] if index else None,
             self.bias[index],
             self.gate[index],
             self.gate_bias[index],
@@ -121,6 +128,21 @@ class FilterDiffusion(Module):
     def reach(self) -> int:
         """How many pixels away one pixel still matters."""
         return sum(4 << level for level in self.levels) + self.alignment
+
+    @property
+    def dimensions(self) -> tuple[int, ...]:
+        return (2,)
+
+    def overlap(self, spacing: Spacing | None = None) -> int:
+        return self.reach + overshoot.REACH
+
+    def apply(self, picture: Any, spacing: Spacing | None) -> Any:
+        if isinstance(picture, np.ndarray) and jax.default_backend() == "cpu":
+            planes = np.ascontiguousarray(np.moveaxis(picture, -1, 0), np.float32)
+            denoised = np.moveaxis(run_in_cache_tiles(self, planes), 0, -1)
+        else:
+            denoised = super().apply(picture, None)
+        return overshoot.limited(picture, denoised, self.noise_level)
 
     def checked(self, image: ArrayLike, channel_axis: int | None) -> Array:
         image = checked_image(image, channel_axis)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from jdenoise.core.module import require_count
+from jdenoise.core.checks import require_count
 from jdenoise.errors import InputError
 from jdenoise.neural.blocks import mix
 

@@ -17,8 +17,8 @@ REACH_IN_BLOCKS = 2
 
 class Stage(NamedTuple):
     filters: Array  # (filters, channels, 6, 6), zero-mean
-    sense: Array
-    recall: Array | None  # the first stage has nothing to recall
+    response_weights: Array
+    recurrent_weights: Array | None  # the first stage has no earlier state
     bias: Array
     gate: Array
     gate_bias: Array
@@ -39,9 +39,9 @@ def diffuse(stage: Stage, u: Array, memory: Array | None, extent: Extent | None 
 
     bank = blocks.as_patch_rows(stage.filters).astype(u.dtype)
     responses = mix(bank, patches(u))
-    drive = mix(stage.sense, jnp.log(1 + responses**2)) + stage.bias[..., None]
-    if stage.recall is not None and memory is not None:
-        drive += mix(stage.recall, blocks.exchange(memory))
+    drive = mix(stage.response_weights, jnp.log(1 + responses**2)) + stage.bias[..., None]
+    if stage.recurrent_weights is not None and memory is not None:
+        drive += mix(stage.recurrent_weights, blocks.exchange(memory))
     memory = blocks.without_padding(jax.nn.relu(drive), extent)
     conductance = jax.nn.sigmoid(mix(stage.gate, memory) + stage.gate_bias[..., None])
     flux = blocks.without_padding(conductance * responses, extent).astype(u.dtype)

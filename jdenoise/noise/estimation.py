@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdenoise.imaging.arrays import count_colours, require_finite, resolve_channel_axis, to_channels_last
+from jdenoise.core.checks import require_finite
+from jdenoise.imaging.arrays import count_colours, resolve_channel_axis, to_channels_last
 from jdenoise.noise.clipping import clipping_limits
 from jdenoise.noise.spectra import BLOCK, Spectra
 

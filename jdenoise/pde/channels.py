@@ -6,39 +6,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.errors import InputError
+from jdenoise.core.checks import check_shape, require_finite, require_real
+from jdenoise.core.colour import LUMA
 
-# ITU-R BT.601, full range. The chroma offsets are left out, since diffusion ignores a constant.
-_RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
+# Full range. The chroma offsets are left out, since diffusion ignores a constant.
+_RED, _GREEN, _BLUE = LUMA
 _CR_SCALE, _CB_SCALE = 0.5 / (1 - _RED), 0.5 / (1 - _BLUE)
 
 
 def checked_image(image: ArrayLike, channel_axis: int | None) -> Array:
     """The image as a float array of at least 32 bits. Pixel values are checked unless they are traced."""
     values = image if isinstance(image, jax.Array) else np.asarray(image)
-    if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise InputError(f"an image must hold real numbers, got {values.dtype}")
+    require_real(values)
     check_shape(values.shape, channel_axis)
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if values.dtype == np.float64 else np.float32)
     values = values.astype(dtype, copy=False)
-    if not isinstance(values, jax.core.Tracer):
-        bad_pixels = values.size - np.count_nonzero(np.isfinite(values))
-        if bad_pixels:
-            raise InputError(f"the image has {bad_pixels} NaN or infinite pixel value(s)")
+    require_finite(values)
     return jnp.asarray(values)
-
-
-def check_shape(shape: tuple[int, ...], channel_axis: int | None) -> None:
-    if 0 in shape:
-        raise InputError(f"the image is empty: its shape is {shape}")
-    if channel_axis is not None and not (
-        isinstance(channel_axis, int | np.integer) and -len(shape) <= channel_axis < len(shape)
-    ):
-        raise InputError(f"channel_axis must be None or an axis of shape {shape}, got {channel_axis!r}")
-    if len(shape) - (channel_axis is not None) not in (2, 3):
-        raise InputError(
-            f"an image needs 2 or 3 spatial axes, got shape {shape} with channel_axis={channel_axis}"
-        )
 
 
 def to_channels_first(image: Array, channel_axis: int | None) -> Array:

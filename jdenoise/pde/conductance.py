@@ -1,16 +1,16 @@
 """From an image `(channels, *spatial)` to the conductance of each face between two pixels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.denoiser import Spacing
 from jdenoise.pde.grid import Faces, around_cells, difference, either_side, pad_axis
 
 Gradient = Literal["face", "cell"]
-Spacing = Sequence[float | Array]
 PointwiseDiffusivity = Callable[[Array], Array]
 
 SMOOTHING_RADIUS = 4

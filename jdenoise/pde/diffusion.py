@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.core.module import Module, constant, is_parameter, map_fields, parameter, require_count, static
+from jdenoise.core.checks import checked_spacing, require_count
+from jdenoise.core.denoiser import Denoiser, Solution
+from jdenoise.core.module import constant, is_parameter, map_fields, parameter, static
 from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.pde.channels import checked_image, from_state, to_state
 from jdenoise.pde.conductance import (
@@ -29,15 +31,7 @@ from jdenoise.pde.scheme import Problem, Report, Scheme
 from jdenoise.pde.stepping import scan_steps
 
 
-class Solution(NamedTuple):
-    """The final image, whether every step can be trusted, and the worst step's residual."""
-
-    image: Array
-    converged: Array
-    residual: Array
-
-
-class Diffusion(Module):
+class Diffusion(Denoiser):
     """`u_t = div(c(|grad u|) grad u) - mu (u - f)` from `u = f`, for `steps` steps of length `tau`.
 
     Args:
@@ -127,6 +121,25 @@ class Diffusion(Module):
     def alignment(self) -> int:
         """Tiles of an image must start at multiples of this many pixels."""
         return self.scheme.alignment
+
+    @property
+    def channels(self) -> int | None:
+        return getattr(self.diffusivity, "channels", None)
+
+    @property
+    def couples_channels(self) -> bool:
+        return self.colour == "coupled" or isinstance(self.diffusivity, NonLocalDiffusivity)
+
+    @property
+    def is_mirror_symmetric(self) -> bool:
+        # No flux through the border equals a mirror image beyond it, unless a grid of cells is laid out.
+        return self.alignment == 1 and not isinstance(self.diffusivity, NonLocalDiffusivity)
+
+    def overlap(self, spacing: Spacing | None = None) -> int | None:
+        try:
+            return super().overlap(spacing)
+        except InputError:  # the diffusivity states no reach
+            return None
 
     def _run(
         self, image: ArrayLike, channel_axis: int | None, spacing: Spacing | None, *, keep_states: bool
@@ -226,15 +239,3 @@ def _as_pytree(diffusivity: Any) -> Any:
 def _require_choice(name: str, value: str, *choices: str) -> None:
     if value not in choices:
         raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
-
-
-def checked_spacing(spacing: Any, dimensions: int) -> Spacing | None:
-    if spacing is None:
-        return None
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(spacing))
-    sizes = jnp.asarray(spacing) if traced else np.asarray(spacing)
-    if sizes.shape != (dimensions,) or not (
-        traced or (sizes.dtype.kind in "iuf" and np.all((sizes > 0) & np.isfinite(sizes)))
-    ):
-        raise InputError(f"spacing must be {dimensions} positive numbers, one a spatial axis, got {spacing}")
-    return tuple(size if traced else float(size) for size in sizes)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdenoise.core.module import constant, require_count, static
+from jdenoise.core.checks import require_count
+from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
 from jdenoise.pde.grid import Faces, outflow, total_weight
 from jdenoise.pde.linear_solve import check_solution, differentiable_solve

@@ -1,30 +1,28 @@
 """The classes that a config or a model file may name. Nothing else is ever imported on a file's word."""
 
-import importlib
 import inspect
 from typing import Any
 
+import jdenoise
+from jdenoise.core.module import Module
 from jdenoise.errors import InputError, unknown_name
-
-_PARTS_BY_MODULE = {
-    "jdenoise.pde": ("Diffusion", "PeronaMalik", "PeronaMalikExp", "ROF", "Explicit", "Implicit", "AOS"),
-    "jdenoise.multiscale": ("Multiscale", "SpectralBasis", "CosineBasis", "ImageBasis", "FixedBasis"),
-    "jdenoise.neural.filter_diffusion": ("FilterDiffusion",),
-    "jdenoise.neural.hybrid": ("NeuralConductance", "ParameterMaps"),
-    "jdenoise.neural.networks": ("SmallCNN",),
-}
-_HOME = {name: module for module, names in _PARTS_BY_MODULE.items() for name in names}
 
 
 def part_class(name: str) -> Any:
-    if name not in _HOME:
-        raise unknown_name("model part", name, _HOME)
-    return getattr(importlib.import_module(_HOME[name]), name)
+    """The public class of this name that is a Module, or a network that states its `settings`."""
+    cls = getattr(jdenoise, name) if name in jdenoise.__all__ else None
+    if not _is_part(cls):
+        raise unknown_name("model part", name, filter(lambda known: known[0].isupper(), jdenoise.__all__))
+    return cls
 
 
 def is_listed(part: Any) -> bool:
-    name = type(part).__name__
-    return name in _HOME and type(part) is part_class(name)
+    cls = type(part)
+    return cls.__name__ in jdenoise.__all__ and getattr(jdenoise, cls.__name__) is cls and _is_part(cls)
+
+
+def _is_part(cls: Any) -> bool:
+    return isinstance(cls, type) and (issubclass(cls, Module) or hasattr(cls, "settings"))
 
 
 def build(table: dict[str, Any], where: str = "model") -> Any:

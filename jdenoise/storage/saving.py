@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdenoise.core.atomic import atomic_path
-from jdenoise.core.leaves import is_random_key, named_leaves, with_leaves
+from jdenoise.core.leaves import is_random_key, named_leaves, present_name, with_leaves
 from jdenoise.core.module import Module, role
 from jdenoise.errors import InputError
 from jdenoise.storage.catalogue import is_listed, part_class
@@ -54,7 +54,8 @@ def load(path: str | os.PathLike[str], template: Any = None) -> Any:
             raise InputError(
                 f"its format version {header['version']} is newer than this jdenoise reads: upgrade"
             )
-        return _filled(_rebuild(header["model"], template, "", arrays), arrays)
+        model = _rebuild(header["model"], template, "", arrays)
+        return _filled(model, {present_name(model, name): array for name, array in arrays.items()})
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.random import Generator
 
-from jdenoise.core.module import require_count
+from jdenoise.core.checks import require_count
 from jdenoise.errors import InputError
 from jdenoise.training.corruption import Noise
 from jdenoise.training.sources import Source

@@ -8,14 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jdenoise.core.checks import require_finite
 from jdenoise.errors import InputError
-from jdenoise.imaging.arrays import (
-    count_colours,
-    require_finite,
-    resolve_channel_axis,
-    to_channels_last,
-    to_grey,
-)
+from jdenoise.imaging.arrays import count_colours, resolve_channel_axis, to_channels_last, to_grey
 from jdenoise.imaging.files import read_image, read_picture
 from jdenoise.imaging.folders import image_paths, paired_paths
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jdenoise.core.denoiser import as_denoiser
 from jdenoise.core.leaves import with_leaves
 from jdenoise.errors import InputError, JdenoiseWarning, TrainingError
-from jdenoise.inference.units import at_noise_level, noise_level
 from jdenoise.training.batches import Batches, Example
-from jdenoise.training.losses import Distance, make_loss, without_grey_axis
+from jdenoise.training.losses import Distance, make_loss
 from jdenoise.training.parameters import Parametrisation, Params
 from jdenoise.training.sharding import DataParallel
 
@@ -52,7 +52,7 @@ class Trainer:
         data_range: float | None = None,
     ) -> None:
         noise = batches.noise
-        if noise.low == noise.high or not noise_level(model):
+        if noise.low == noise.high or not as_denoiser(model).is_fitted:
             model = with_leaves(model, {"noise_level": noise.typical_sigma})
         self.batches = batches
         self.parameters = Parametrisation(model, frozen)
@@ -110,24 +110,10 @@ class Trainer:
         return self._devices.scatter(self.batches.batch(step, self._devices.local_rows))
 
     def _example_loss(self, params: Params, example: Example) -> tuple[Array, Array]:
-        model = self.parameters.model(params)
-        options = {} if self.batches.channels == 1 else {"channel_axis": -1}
+        model = as_denoiser(self.parameters.model(params))
 
         def denoise(noisy: Array) -> tuple[Array, Array]:
-            converged = jnp.array(True)
-
-            def run(image: Array) -> Array:
-                nonlocal converged
-                if not hasattr(model, "solve"):
-                    return model(image, **options)
-                denoised, converged, _ = model.solve(image, **options)
-                return denoised
-
-            image = without_grey_axis(noisy)
-            denoised = at_noise_level(
-                run, image, sigma=example.sigma, level=noise_level(model), mean=image.mean()
-            )
-            return denoised.reshape(noisy.shape), converged
+            return model.solve_at_noise(noisy, example.sigma)[:2]
 
         loss, converged = self._loss(denoise, example)
         return loss, converged.astype(loss.dtype)

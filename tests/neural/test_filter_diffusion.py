@@ -79,3 +79,8 @@ def test_wrong_shapes_and_sizes_are_named():
         MODEL(np.zeros((4, 4, 3)), channel_axis=-1)
     with pytest.raises(jd.InputError, match="multiple of 4"):
         jd.FilterDiffusion.create(width=6)
+
+
+def test_the_released_field_names_still_work():
+    assert MODEL.sense is MODEL.response_weights
+    assert not MODEL.replace(recall=0 * MODEL.recall).recurrent_weights.any()

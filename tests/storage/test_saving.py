@@ -15,6 +15,7 @@ from jdenoise.storage import catalogue
 from jdenoise.training.config import read_config
 from train.own_diffusivity import GeneralisedCharbonnier
 
+RENAMED = {"sense": "response_weights", "recall": "recurrent_weights"}
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -75,7 +76,7 @@ def test_every_part_round_trips(tmp_path):
 @pytest.mark.parametrize("path", sorted((FIXTURES / "models-v1").glob("*.npz")), ids=lambda path: path.stem)
 def test_version_1_files_open_whole(path):
     with np.load(path) as archive:
-        stored = {name: archive[name] for name in archive if name != "__header__"}
+        stored = {RENAMED.get(name, name): archive[name] for name in archive if name != "__header__"}
     leaves = named_leaves(jd.load(path))
     assert leaves.keys() == stored.keys()
     for name, value in stored.items():

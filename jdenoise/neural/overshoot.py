@@ -11,7 +11,7 @@ REACH = 4
 _MOST_ENERGY = 1.5
 
 
-def restrained(noisy: Any, denoised: Any, sigma: Any) -> Any:
+def limited(noisy: Any, denoised: Any, sigma: Any) -> Any:
     """Scale the change back where it is stronger than noise. Pictures are `(height, width, channels)`."""
     xp = denoised.__array_namespace__()
     change = denoised - noisy
