@@ -77,11 +77,15 @@ def _runs_of_pages(tiff: TiffFile, indices: range, kind: str) -> list[TiffPageSe
 
     pages = [tiff.pages[index].aspage() for index in indices]
     runs = [list(run) for _, run in itertools.groupby(pages, likeness)]
-    page_axis = "Z" if kind == "generic" else "Q"
-    return [
-        TiffPageSeries(run, (len(run), *run[0].shape), run[0].dtype, page_axis + run[0].axes, kind=kind)
-        for run in runs
-    ]
+    return [_series_of(run, kind) for run in runs]
+
+
+def _series_of(pages: list[TiffPage], kind: str) -> TiffPageSeries:
+    """A lone page gets no axis of length 1, since only some versions of tifffile would remove it."""
+    shape, axes = pages[0].shape, pages[0].axes
+    if len(pages) > 1:
+        shape, axes = (len(pages), *shape), ("Z" if kind == "generic" else "Q") + axes
+    return TiffPageSeries(pages, shape, pages[0].dtype, axes, kind=kind)
 
 
 def _check_log(tiff: TiffFile, log: list[logging.LogRecord]) -> None:
