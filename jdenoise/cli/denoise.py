@@ -10,11 +10,11 @@ from cyclopts import Parameter
 from jdenoise.cli.batch import plan
 from jdenoise.cli.cache import compilation_cache
 from jdenoise.cli.console import describe, progress_bar, show, show_error
+from jdenoise.cli.options import Flag
 from jdenoise.cli.treatment import Treatment
 from jdenoise.errors import InputError
 from jdenoise.imaging.files import MAX_PIXELS, check_writable, read_image, write_image
 
-Flag = Annotated[bool, Parameter(negative="", show_default=False)]
 FILE_ERRORS = (InputError, OSError, MemoryError)
 
 
