@@ -1,7 +1,7 @@
 """Backward Euler, projected on a coarse space."""
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,8 +46,6 @@ class Multiscale(Scheme):
     cell: int = static(16)
     tol: float | None = constant(None)
     max_iterations: int = static(5000)
-
-    warns_when_traced: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_count("cell", self.cell, least=2)

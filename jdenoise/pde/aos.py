@@ -1,6 +1,6 @@
 """Additive operator splitting (Weickert, ter Haar Romeny and Viergever, 1998)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,10 @@ class AOS(Scheme):
 
     `u' = mean_k (1 + tau mu + d tau L_k)^-1 (u + tau mu f)`. It is stable for any step, and its cost does not
     depend on the conductances, since each line is solved directly. Long steps leave streaks along the axes.
+    It serves the two-point operator only.
     """
+
+    warns_when_traced: ClassVar[bool] = False
 
     def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
         dimensions = len(problem.weights)

@@ -1,7 +1,7 @@
 """From an image `(channels, *spatial)` to the conductance of each face between two pixels."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -62,17 +62,20 @@ def face_conductances(
 
 def gaussian_smooth(u: Array, width: ArrayLike, spacing: Spacing) -> Array:
     """Blur by a Gaussian of `width`, cut at `SMOOTHING_RADIUS` pixels, with mirrored borders."""
-    offsets = jnp.arange(-SMOOTHING_RADIUS, SMOOTHING_RADIUS + 1, dtype=u.dtype)
     for axis, h in enumerate(spacing, 1):
-        taps = jnp.exp(-0.5 * (offsets * h / width) ** 2).astype(u.dtype)
-        taps /= taps.sum()
-        size = u.shape[axis]
-        padded = pad_axis(u, axis, SMOOTHING_RADIUS, SMOOTHING_RADIUS, mode="symmetric")
-        first, *others = (
-            tap * lax.slice_in_dim(padded, k, k + size, axis=axis) for k, tap in enumerate(taps)
-        )
-        u = sum(others, first)
+        u = blur_axis(u, axis, width / h, SMOOTHING_RADIUS, mode="symmetric")
     return u
+
+
+def blur_axis(values: Array, axis: int, width: ArrayLike, radius: int, **border: Any) -> Array:
+    """Blur along one axis, with `width` and `radius` in pixels. `border` holds options of `jnp.pad`."""
+    offsets = jnp.arange(-radius, radius + 1, dtype=values.dtype)
+    taps = jnp.exp(-0.5 * (offsets / width) ** 2).astype(values.dtype)
+    taps /= taps.sum()
+    size = values.shape[axis]
+    padded = pad_axis(values, axis, radius, radius, **border)
+    first, *others = (tap * lax.slice_in_dim(padded, k, k + size, axis=axis) for k, tap in enumerate(taps))
+    return sum(others, first)
 
 
 def _length(components: list[Array], coupled: bool) -> Array:

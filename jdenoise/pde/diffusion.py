@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import warnings
+import math
 from typing import Any, Literal, Self
 
 import jax
@@ -11,24 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.core.checks import checked_spacing, require_count
-from jdenoise.core.denoiser import Denoiser, Solution
+from jdenoise.core.checks import checked_spacing, is_traced, require_count
+from jdenoise.core.denoiser import Denoiser, Spacing
 from jdenoise.core.module import constant, is_parameter, map_fields, parameter, static
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError
 from jdenoise.pde.channels import checked_image, from_state, to_state
-from jdenoise.pde.conductance import (
-    SMOOTHING_RADIUS,
-    Gradient,
-    NonLocalDiffusivity,
-    PointwiseDiffusivity,
-    Spacing,
-    face_conductances,
-    gaussian_smooth,
-)
-from jdenoise.pde.diffusivity import EdgeStopping, FixedDiffusivity
+from jdenoise.pde.conductance import SMOOTHING_RADIUS, Gradient, NonLocalDiffusivity, PointwiseDiffusivity
+from jdenoise.pde.flow import Flow, TwoPoint, checked_diffusivity
 from jdenoise.pde.implicit import Implicit
-from jdenoise.pde.scheme import Problem, Report, Scheme
+from jdenoise.pde.report import DiffusionSolution
+from jdenoise.pde.scheme import Equation, Failure, Report, Scheme
 from jdenoise.pde.stepping import scan_steps
+from jdenoise.pde.warning import warn_of_failure
 
 
 class Diffusion(Denoiser):
@@ -36,10 +30,12 @@ class Diffusion(Denoiser):
 
     Args:
         diffusivity: `c`. Any function of the gradient magnitude, or a Module with a `coefficients` method.
+            `EdgeEnhancing`, `CoherenceEnhancing` and `FourthOrder` stand here too, and change the operator.
         scheme: how a step is taken.
         mu: the pull back towards the noisy image `f`.
         smoothing: the width of a Gaussian blur of the image that `c` sees, in the units of `spacing`.
         gradient: take the gradient across each `"face"`, or in each `"cell"` with harmonic means of `c`.
+            Tensor and fourth-order diffusion ignore it.
         colour: give each channel a `"separate"` conductance, or all of them one `"coupled"` conductance.
         noise_level: the sigma that the model was fitted at, or 0. The solver ignores it.
 
@@ -51,7 +47,7 @@ class Diffusion(Denoiser):
     [[0.5, 3.5]]
     """
 
-    diffusivity: PointwiseDiffusivity | NonLocalDiffusivity
+    diffusivity: PointwiseDiffusivity | NonLocalDiffusivity | Flow
     scheme: Scheme = Implicit()
     _: dataclasses.KW_ONLY
     tau: ArrayLike = parameter()
@@ -69,7 +65,9 @@ class Diffusion(Denoiser):
         _require_choice("colour", self.colour, "separate", "coupled")
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme must be a time scheme such as Implicit(), got {self.scheme!r}")
-        object.__setattr__(self, "diffusivity", _as_pytree(self.diffusivity))
+        object.__setattr__(
+            self, "diffusivity", checked_diffusivity(self.diffusivity, NonLocalDiffusivity, Flow)
+        )
         if isinstance(self.noise_level, int):
             object.__setattr__(self, "noise_level", float(self.noise_level))  # `grad` refuses integer leaves
         map_fields(self._check_schedule, self)
@@ -95,45 +93,65 @@ class Diffusion(Denoiser):
 
     def solve(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
-    ) -> Solution:
+    ) -> DiffusionSolution:
         """The denoised image with its convergence report. It never warns, and never calls back to Python."""
         denoised, report = self._run(image, channel_axis, spacing, keep_states=False)
-        return Solution(denoised, *report)
+        return DiffusionSolution(denoised, *report, cause=report.failure)
+
+    def rate(
+        self,
+        u: ArrayLike,
+        noisy: ArrayLike | None = None,
+        *,
+        channel_axis: int | None = None,
+        spacing: Spacing | None = None,
+        step: int = 0,
+    ) -> Array:
+        """The nonlinear right-hand side `u_t` at the image `u`, for scipy's or diffrax's ODE solvers.
+
+        Without `noisy`, `u` stands in for it, so `mu` pulls nowhere. Parameters that have one value a step
+        take that of `step`. The scheme plays no part.
+
+        >>> Diffusion(lambda gradient: 0.5, tau=1.0, steps=1).rate([[0.0, 4.0]]).tolist()
+        [[2.0, -2.0]]
+        """
+        u, spacing = _checked(u, channel_axis, spacing)
+        noisy = u if noisy is None else checked_image(noisy, channel_axis).astype(u.dtype)
+        if noisy.shape != u.shape:
+            raise InputError(f"noisy must have the shape of u, {u.shape}, got {noisy.shape}")
+        if step not in range(max(self.steps, 1)):
+            raise InputError(f"step must be from 0 to {max(self.steps - 1, 0)}, got {step!r}")
+        return self._rate(u, noisy, spacing, step, channel_axis=channel_axis)
 
     @property
     def reach(self) -> int:
         """How many pixels away one pixel still matters, at unit spacing. Needs concrete parameters."""
-        if isinstance(self.diffusivity, NonLocalDiffusivity):
-            lookout = getattr(self.diffusivity, "reach", None)
-            if lookout is None:
-                raise InputError(f"{type(self.diffusivity).__name__} does not state its `reach` in pixels")
-            peak = getattr(self.diffusivity, "peak_conductance", 1.0)
-        else:
-            lookout = 1 if self.gradient == "cell" else 0
-            with jax.ensure_compile_time_eval():
-                peak = self.diffusivity(jnp.zeros(self.steps))
-        if self.smoothing is not None:
-            lookout += SMOOTHING_RADIUS
-        times = np.broadcast_to(np.asarray(self.tau, float) * np.asarray(peak, float), self.steps)
-        return self.scheme.reach(times) + self.steps * lookout
+        flow = self._flow
+        if flow.reach is None:
+            raise InputError(f"{type(flow.diffusivity).__name__} does not state its `reach` in pixels")
+        lookout = flow.reach + (0 if self.smoothing is None else SMOOTHING_RADIUS)
+        with jax.ensure_compile_time_eval():
+            peak = np.asarray(flow.peak_conductance(self.steps), float)
+        times = np.broadcast_to(np.asarray(self.tau, float) * peak * flow.stiffness, self.steps)
+        return flow.radius * self.scheme.reach(times) + self.scheme.evaluations(times) * lookout
 
     @property
     def alignment(self) -> int:
         """Tiles of an image must start at multiples of this many pixels."""
-        return self.scheme.alignment
+        return math.lcm(self.scheme.alignment, self._flow.alignment)
 
     @property
     def channels(self) -> int | None:
-        return getattr(self.diffusivity, "channels", None)
+        return self._flow.channels or self.scheme.channels
 
     @property
     def couples_channels(self) -> bool:
-        return self.colour == "coupled" or isinstance(self.diffusivity, NonLocalDiffusivity)
+        return self.colour == "coupled" or not self._flow.is_pointwise or self.scheme.couples_channels
 
     @property
     def is_mirror_symmetric(self) -> bool:
         # No flux through the border equals a mirror image beyond it, unless a grid of cells is laid out.
-        return self.alignment == 1 and not isinstance(self.diffusivity, NonLocalDiffusivity)
+        return self.alignment == 1 and self._flow.is_mirror_symmetric
 
     def overlap(self, spacing: Spacing | None = None) -> int | None:
         try:
@@ -141,11 +159,15 @@ class Diffusion(Denoiser):
         except InputError:  # the diffusivity states no reach
             return None
 
+    @property
+    def _flow(self) -> Flow:
+        is_flow = isinstance(self.diffusivity, Flow)
+        return self.diffusivity if is_flow else TwoPoint(self.diffusivity, self.gradient)  # type: ignore[return-value]
+
     def _run(
         self, image: ArrayLike, channel_axis: int | None, spacing: Spacing | None, *, keep_states: bool
     ) -> tuple[Array, Report]:
-        image = checked_image(image, channel_axis)
-        spacing = checked_spacing(spacing, image.ndim - (channel_axis is not None))
+        image, spacing = _checked(image, channel_axis, spacing)
         return self._integrate(image, spacing, channel_axis=channel_axis, keep_states=keep_states)
 
     @functools.partial(jax.jit, static_argnames=("channel_axis", "keep_states"))
@@ -153,40 +175,37 @@ class Diffusion(Denoiser):
         self, image: Array, spacing: Spacing | None, *, channel_axis: int | None, keep_states: bool
     ) -> tuple[Array, Report]:
         noisy = to_state(image, channel_axis)
-        spacing = spacing or (1.0,) * (noisy.ndim - 1)
-        initial, workspace = self._at_step(0).scheme.start(noisy)
+        initial, first_state = self._at_step(0).scheme.start(noisy)
 
-        def step(u: Array, index: Array) -> tuple[Array, tuple[Array | None, Report]]:
-            model = self._at_step(index)
-            u, report = model.scheme.step(u, model._linearise(u, noisy, spacing), workspace)
-            return u, (u if keep_states else None, report)
+        def step(carried: tuple[Array, Any], index: Array) -> tuple[Any, tuple[Array | None, Report]]:
+            model, (u, state) = self._at_step(index), carried
+            equation = model._equation(noisy, spacing)
+            u, state, report = model.scheme.advance(u, equation, state if evolves else first_state)
+            return (u, state if evolves else None), (u if keep_states else None, report)
 
-        final, (states, reports) = scan_steps(step, initial, self.steps)
-        report = jax.lax.stop_gradient(self.scheme.start_report(workspace).merge(reports.worst()))
+        # A gradient keeps what the loop carries once a step, and a workspace can be many images large.
+        evolves = type(self.scheme).advance is not Scheme.advance
+        start = (initial, first_state if evolves else None)
+        (final, _), (states, reports) = scan_steps(step, start, self.steps)
+        report = jax.lax.stop_gradient(self.scheme.start_report(first_state).merge(reports.worst()))
         report = report.merge(_finite_report(final))
         if keep_states:
             states = jnp.concatenate([initial[None], states])
             return jax.vmap(lambda u: from_state(u, channel_axis))(states), report
         return from_state(final, channel_axis), report
 
-    def _linearise(self, u: Array, noisy: Array, spacing: Spacing) -> Problem:
-        seen = u if self.smoothing is None else gaussian_smooth(u, self.smoothing, spacing)
-        if isinstance(self.diffusivity, NonLocalDiffusivity):
-            faces, fidelity = self.diffusivity.coefficients(seen, noisy, spacing)
-        else:
-            coupled = self.colour == "coupled"
-            faces = face_conductances(
-                self.diffusivity, seen, spacing, gradient=self.gradient, coupled=coupled
-            )
-            fidelity = 0.0
-        weights = tuple((face / h**2).astype(u.dtype) for face, h in zip(faces, spacing, strict=True))
-        problem = Problem(
-            weights, jnp.asarray(self.tau, u.dtype), jnp.asarray(self.mu + fidelity, u.dtype), noisy
-        )
-        if not isinstance(self.diffusivity, EdgeStopping):
-            return problem
-        openings = sum(min(size - 1, 2) / h**2 for size, h in zip(u.shape[1:], spacing, strict=True))
-        return problem._replace(weight_bound=openings * self.diffusivity(jnp.zeros((), u.dtype)))
+    @functools.partial(jax.jit, static_argnames="channel_axis")
+    def _rate(
+        self, u: Array, noisy: Array, spacing: Spacing | None, step: int, *, channel_axis: int | None
+    ) -> Array:
+        equation = self._at_step(step)._equation(to_state(noisy, channel_axis), spacing)
+        return from_state(equation.rate(to_state(u, channel_axis)), channel_axis)
+
+    def _equation(self, noisy: Array, spacing: Spacing | None) -> Equation:
+        tau, mu = jnp.asarray(self.tau, noisy.dtype), jnp.asarray(self.mu, noisy.dtype)
+        spacing = spacing or (1.0,) * (noisy.ndim - 1)
+        coupled = self.colour == "coupled"
+        return Equation(self._flow, tau, mu, noisy, self.smoothing, spacing, coupled, self.steps)
 
     def _at_step(self, index: int | Array) -> Self:
         """The model with each per-step parameter replaced by its value at one step."""
@@ -204,36 +223,26 @@ class Diffusion(Denoiser):
             )
 
     def _warn_of_failure(self, report: Report) -> None:
-        # A traced scheme must not outlive its trace inside the callback.
-        scheme = jax.tree.map(lambda _: None, self.scheme)
+        if self.scheme.warns_when_traced or not is_traced(report):
+            # A traced scheme must not outlive its trace inside the callback.
+            warn_of_failure(report, functools.partial(_explain, jax.tree.map(lambda _: None, self.scheme)))
 
-        def warn(converged: Array, residual: Array) -> None:
-            if not converged:
-                finite = np.isfinite(residual)
-                message = scheme.describe_failure(float(residual)) if finite else "the solution is not finite"
-                warnings.warn(message, JdenoiseWarning, stacklevel=4)
 
-        if not any(isinstance(value, jax.core.Tracer) for value in report):
-            warn(*report)
-        elif scheme.warns_when_traced:
-            jax.debug.callback(warn, *report)
+def _explain(scheme: Scheme, failure: Failure, residual: float) -> str:
+    has_own_words = type(scheme).describe_failure is not Scheme.describe_failure
+    if has_own_words and failure != Failure.NOT_FINITE:
+        return scheme.describe_failure(residual)
+    return failure.describe(residual)
+
+
+def _checked(image: ArrayLike, channel_axis: int | None, spacing: Spacing | None) -> tuple[Array, Any]:
+    image = checked_image(image, channel_axis)
+    return image, checked_spacing(spacing, image.ndim - (channel_axis is not None))
 
 
 def _finite_report(u: Array) -> Report:
     finite = jnp.isfinite(u.sum())
-    return Report(finite, jnp.where(finite, 0, jnp.inf))
-
-
-def _as_pytree(diffusivity: Any) -> Any:
-    is_leaf = jax.tree_util.all_leaves([diffusivity])
-    if isinstance(diffusivity, type) or not (
-        callable(diffusivity) or (isinstance(diffusivity, NonLocalDiffusivity) and not is_leaf)
-    ):
-        raise InputError(
-            "diffusivity must be a function of the gradient, such as PeronaMalik(lam=20.0), "
-            f"or a Module with a `coefficients` method, got {diffusivity!r}"
-        )
-    return FixedDiffusivity(diffusivity) if is_leaf else diffusivity
+    return Report(finite, jnp.where(finite, 0, jnp.inf), cause=Failure.NOT_FINITE)
 
 
 def _require_choice(name: str, value: str, *choices: str) -> None:

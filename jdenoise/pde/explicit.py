@@ -1,11 +1,11 @@
-"""Forward Euler."""
+"""Forward Euler, and Heun's method."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jdenoise.pde.scheme import Problem, Report, Scheme
+from jdenoise.pde.scheme import Equation, Problem, Report, Scheme
 
 
 class Explicit(Scheme):
@@ -13,19 +13,28 @@ class Explicit(Scheme):
 
     The limit is `tau (sum_j w_ij + mu) <= 1` at every pixel, which is `tau <= 1 / (4 max c)` in 2-D.
     For the built-in diffusivities `max c` is `c(0)`, whatever the image; for others it is measured.
-    The reported residual is the fraction by which a step went past the limit.
     """
-
-    warns_when_traced: ClassVar[bool] = True
 
     def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
         return u + problem.tau * problem.rate(u), problem.check_stability(theta=0)
 
-    def describe_failure(self, residual: float) -> str:
-        return (
-            f"an explicit step was {1 + residual:.3g} times its stability limit: "
-            "lower tau, or use Implicit() or AOS()"
-        )
-
     def reach(self, times: np.ndarray) -> int:
         return len(times)
+
+
+class Heun(Scheme):
+    """The mean of `u` and of two forward Euler steps from it: second order on the nonlinear equation.
+
+    It has the stability limit of `Explicit`, and the maximum principle wherever that has it.
+    """
+
+    def advance(self, u: Array, equation: Equation, state: Any) -> tuple[Array, Any, Report]:
+        once, _, first = Explicit().advance(u, equation, None)
+        twice, _, second = Explicit().advance(once, equation, None)
+        return (u + twice) / 2, state, first.merge(second)
+
+    def evaluations(self, times: np.ndarray) -> int:
+        return 2 * len(times)
+
+    def reach(self, times: np.ndarray) -> int:
+        return 2 * len(times)

@@ -4,6 +4,8 @@ Cell arrays have one value a pixel. `Faces` has one array a spatial axis, one sh
 for each pair of neighbours. The spatial axes are the last ones, so any leading axes broadcast.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,10 +22,12 @@ def difference(cells: Array, axis: int) -> Array:
     return after - before
 
 
-def pad_axis(values: Array, axis: int, before: int, after: int, mode: str = "constant") -> Array:
+def pad_axis(
+    values: Array, axis: int, before: int, after: int, mode: str = "constant", **options: Any
+) -> Array:
     widths = [(0, 0)] * values.ndim
     widths[axis] = (before, after)
-    return jnp.pad(values, widths, mode=mode)
+    return jnp.pad(values, widths, mode=mode, **options)
 
 
 def with_border(faces: Array, axis: int) -> Array:

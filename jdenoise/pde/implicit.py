@@ -1,18 +1,22 @@
-"""The theta-scheme."""
+"""The theta-scheme, and a second-order scheme made of its backward Euler steps."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jdenoise.core.checks import require_count
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
 from jdenoise.pde.grid import Faces, outflow, total_weight
-from jdenoise.pde.linear_solve import check_solution, differentiable_solve
+from jdenoise.pde.linear_solve import check_solution, check_solver_options, differentiable_solve, iterate_cg
+from jdenoise.pde.operators import Operator, for_each_channel
 from jdenoise.pde.red_black import solve_red_black
-from jdenoise.pde.scheme import Problem, Report, Scheme
+from jdenoise.pde.scheme import Equation, Problem, Report, Scheme
+
+# The diagonal of the two-stage tableau that is both of second order and L-stable (Alexander, 1977).
+_GAMMA = 1 - 0.5**0.5
 
 
 class Implicit(Scheme):
@@ -27,41 +31,69 @@ class Implicit(Scheme):
     tol: float | None = constant(None)
     max_iterations: int = static(5000)
 
-    warns_when_traced: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
-        require_count("max_iterations", self.max_iterations, least=1)
+        check_solver_options(self.tol, self.max_iterations)
         if not isinstance(self.theta, jax.core.Tracer):
             if not 0 <= self.theta <= 1:
                 raise InputError(f"theta must be from 0 to 1, got {self.theta}")
             object.__setattr__(self, "theta", float(self.theta))
-        if not isinstance(self.tol, jax.core.Tracer | None) and not 0 < self.tol < 1:
-            raise InputError(f"tol must be between 0 and 1, got {self.tol}")
 
     def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
-        implicit_time = jnp.asarray(self.theta, u.dtype) * problem.tau
-        mass = jnp.broadcast_to(1 + implicit_time * problem.mu, u.shape)
-        weights = tuple(jnp.broadcast_to(implicit_time * w, (len(u), *w.shape[1:])) for w in problem.weights)
-        change, reports = lax.map(lambda s: self._solve(*s), (mass, weights, problem.tau * problem.rate(u)))
+        time = jnp.asarray(self.theta, u.dtype) * problem.tau
+        mass = jnp.broadcast_to(1 + time * problem.mu, u.shape)
+        systems = (mass, for_each_channel(problem.weights, len(u)), problem.tau * problem.rate(u))
+        change, reports = lax.map(lambda system: self._solve(time, *system), systems)
         return u + change, reports.worst().merge(problem.check_stability(self.theta))
 
-    def describe_failure(self, residual: float) -> str:
-        return (
-            f"an implicit step did not converge (residual {residual:.2g}): raise max_iterations or tol, "
-            "or lower tau, which has a stability limit if theta is below 0.5"
-        )
-
-    def _solve(self, mass: Array, weights: Faces, rhs: Array) -> tuple[Array, Report]:
+    def _solve(self, time: Array, mass: Array, weights: Faces | Operator, rhs: Array) -> tuple[Array, Report]:
+        """Solve `(mass + time L) x = rhs` for one channel."""
         default_tol = 1e-9 if rhs.dtype == jnp.float64 else 1e-3
         tol = default_tol if self.tol is None else self.tol
+        if isinstance(weights, Operator):
+            diagonal = mass + time * weights.diagonal()
+        else:
+            weights = tuple(time * weight for weight in weights)
+            diagonal = mass + total_weight(weights)
 
         def matvec(x: Array) -> Array:
-            return mass * x + outflow(weights, x)
+            return mass * x + (time * weights(x) if isinstance(weights, Operator) else outflow(weights, x))
 
         def solver(b: Array) -> Array:
-            x = solve_red_black(mass, weights, b, tol, self.max_iterations)
+            if isinstance(weights, Operator):
+                x = iterate_cg(matvec, b, lambda r: r / diagonal, tol, self.max_iterations)
+            else:
+                x = solve_red_black(mass, weights, b, tol, self.max_iterations)
             # `L` sums to zero, so this shift removes the error in the mean, whatever the tolerance.
             return x + jnp.sum(b - mass * x) / jnp.sum(mass)
 
         change = differentiable_solve(matvec, rhs, solver)
-        return change, check_solution(matvec, change, rhs, tol, diagonal=mass + total_weight(weights))
+        return change, check_solution(matvec, change, rhs, tol, diagonal=diagonal)
+
+
+class SDIRK(Scheme):
+    """A singly diagonally implicit Runge-Kutta step: second order on the nonlinear equation, and L-stable.
+
+    Half a backward Euler step finds the conductances at the midpoint, and two more solves take the step with
+    them. Any step is stable, and a long one damps fine detail, where Crank-Nicolson flips its sign. A long
+    step can overshoot, so there is no maximum principle. The options are those of `Implicit`.
+    """
+
+    tol: float | None = constant(None)
+    max_iterations: int = static(5000)
+
+    def __post_init__(self) -> None:
+        check_solver_options(self.tol, self.max_iterations)
+
+    def advance(self, u: Array, equation: Equation, state: Any) -> tuple[Array, Any, Report]:
+        backward_euler = Implicit(tol=self.tol, max_iterations=self.max_iterations).step
+        midpoint, report = backward_euler(u, equation.frozen_at(u)._replace(tau=equation.tau / 2), None)
+        problem = equation.frozen_at(midpoint)._replace(tau=_GAMMA * equation.tau)
+
+        def stage(last: Array, _: None) -> tuple[Array, Report]:
+            return backward_euler(u + (1 - _GAMMA) / _GAMMA * (last - u), problem, None)
+
+        final, reports = lax.scan(stage, u, length=2)
+        return final, state, report.merge(reports.worst())
+
+    def evaluations(self, times: np.ndarray) -> int:
+        return 2 * len(times)

@@ -7,6 +7,8 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
+from jdenoise.core.checks import is_traced, require_count
+from jdenoise.errors import InputError
 from jdenoise.pde.report import Report
 
 LinearMap = Callable[[Array], Array]
@@ -20,12 +22,23 @@ def conjugate_gradient(
     It starts from zero, so pass the equation for a correction. All of `rhs` shares one tolerance: map over
     independent systems.
     """
-
-    def iterate(b: Array) -> Array:
-        return cg(matvec, b, tol=tol, atol=0.0, maxiter=max_iterations, M=preconditioner)[0]
-
-    x = differentiable_solve(matvec, rhs, iterate)
+    x = differentiable_solve(
+        matvec, rhs, lambda b: iterate_cg(matvec, b, preconditioner, tol, max_iterations)
+    )
     return x, check_solution(matvec, x, rhs, tol)
+
+
+def iterate_cg(
+    matvec: LinearMap, rhs: Array, preconditioner: LinearMap | None, tol: ArrayLike, max_iterations: int
+) -> Array:
+    """The iterations alone, with no check. Wrap them in `differentiable_solve` for derivatives."""
+    return cg(matvec, rhs, tol=tol, atol=0.0, maxiter=max_iterations, M=preconditioner)[0]
+
+
+def check_solver_options(tol: float | None, max_iterations: int, name: str = "max_iterations") -> None:
+    require_count(name, max_iterations, least=1)
+    if tol is not None and not is_traced(tol) and not 0 < tol < 1:
+        raise InputError(f"tol must be between 0 and 1, got {tol}")
 
 
 def differentiable_solve(matvec: LinearMap, rhs: Array, solver: LinearMap) -> Array:

@@ -1,70 +1,103 @@
-"""What a time scheme is given, and what it must provide."""
+"""What a time scheme must provide."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from jdenoise.core.module import Module
-from jdenoise.pde.grid import Faces, outflow, total_weight
-from jdenoise.pde.report import Report
+from jdenoise.pde.equation import Equation, Problem
+from jdenoise.pde.report import Failure, Report
 
-__all__ = ["Problem", "Report", "Scheme"]
+__all__ = ["Equation", "Failure", "Problem", "Report", "Scheme"]
 
 _NEGLIGIBLE_INFLUENCE = 1e-3
 
 
-class Problem(NamedTuple):
-    """One step of `u_t + L u + mu (u - noisy) = 0`, with `L` frozen at the start of the step.
+class Scheme(Module):
+    """A way to advance the image by one time step. Define either `step` or `advance`.
 
-    `weights` are the conductances over the squared spacing, with one channel or all of them.
-    `mu` is a number, or a map that broadcasts against the state `(channels, *spatial)`.
-    `weight_bound`, where known, is the most that the weights around one pixel can add up to.
+    `step` gets a linear problem, with the conductances frozen, so it is at most of first order on the
+    nonlinear equation. `advance` may evaluate the equation anywhere, and may carry a state from step to step.
+
+    Both are traced once, inside `lax.scan`. The image `u` is `(channels, *spatial)`, with RGB as Y, Cr and
+    Cb, and must keep its shape and dtype. A scheme that uses only `rate`, `outflow` and `check_stability`
+    serves every equation. A failure is never raised: it goes in the `Report`, and the model warns of it.
+
+    >>> import jdenoise as jd
+    >>> class Midpoint(Scheme):
+    ...     def advance(self, u, equation, state):
+    ...         problem = equation.frozen_at(u)
+    ...         halfway = u + equation.tau / 2 * problem.rate(u)
+    ...         return u + equation.tau * equation.rate(halfway), state, problem.check_stability(theta=0)
+    ...     def evaluations(self, times):
+    ...         return 2 * len(times)
+    >>> jd.Diffusion(lambda gradient: 1.0, Midpoint(), tau=0.25, steps=1)([[0.0, 16.0]]).tolist()
+    [[3.0, 13.0]]
+
+    Attributes:
+        warns_when_traced: whether a traced `model(image)` calls back to Python to warn of a failure. Turn it
+            off only if steps cannot fail: JAX keeps programs with callbacks out of its compilation cache.
     """
 
-    weights: Faces
-    tau: Array
-    mu: Array
-    noisy: Array
-    weight_bound: Array | None = None
-
-    def rate(self, u: Array) -> Array:
-        """The time derivative `u_t` at `u`."""
-        return self.mu * (self.noisy - u) - outflow(self.weights, u)
-
-    def check_stability(self, theta: ArrayLike) -> Report:
-        """Is `(1 - 2 theta) tau (sum_j w_ij + mu) <= 1` at every pixel? The residual is the excess over 1."""
-        # Measuring the weights costs as much as an explicit step.
-        weight = total_weight(self.weights) if self.weight_bound is None else self.weight_bound
-        load = lax.stop_gradient((1 - 2 * theta) * self.tau * jnp.max(weight + self.mu))
-        excess = jnp.maximum(load - 1, 0)
-        # A step exactly at the limit may round to just above it.
-        return Report(excess <= 1e-6, excess)
-
-
-class Scheme(Module):
-    """A way to advance the state by one step. Only `step` has no default."""
-
-    # Whether a traced `model(image)` may call back to Python to warn of a failure.
-    warns_when_traced: ClassVar[bool] = False
+    warns_when_traced: ClassVar[bool] = True
 
     def start(self, noisy: Array) -> tuple[Array, Any]:
-        """The initial state, and a workspace: any pytree that the steps share."""
+        """The first image, and the first state: any pytree of arrays. `step` gets it as its `workspace`."""
         return noisy, None
 
     def start_report(self, workspace: Any) -> Report:
-        """How `start` went. A scheme that solves something there keeps the report in its workspace."""
+        """How `start` went. A scheme that solves something there keeps the report in its state."""
         return Report.exact()
 
     def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
-        raise NotImplementedError
+        """Advance the linear `problem` by `problem.tau`.
+
+        Args:
+            u: the image at the start of the step.
+            problem: the equation, with the conductances of `u`.
+            workspace: what `start` returned, the same at every step.
+
+        Returns:
+            The image at the end of the step, and whether it can be trusted.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `step` or `advance`")
+
+    def advance(self, u: Array, equation: Equation, state: Any) -> tuple[Array, Any, Report]:
+        """Advance the nonlinear `equation` by `equation.tau`. By default: freeze it at `u`, and call `step`.
+
+        Args:
+            u: the image at the start of the step.
+            equation: `rate(v)` is `u_t` at any image `v`, and `frozen_at(v)` is the linear problem there.
+            state: what the last step returned, or `start` before the first.
+
+        Returns:
+            The image at the end of the step; the next state, of the same structure, shapes and dtypes; and
+            whether the step can be trusted.
+        """
+        u, report = self.step(u, equation.frozen_at(u), state)
+        return u, state, report
 
     def describe_failure(self, residual: float) -> str:
-        """The warning for a report that did not converge."""
-        return f"a linear solve did not converge (relative residual {residual:.2g})"
+        """Override this to word the warning yourself. The scheme's numbers are not available here."""
+        return Failure.NOT_CONVERGED.describe(residual)
+
+    # What tiling needs to know. `times` has one entry a step: tau times the largest conductance.
+
+    @property
+    def channels(self) -> int | None:
+        """How many channels it takes at once, or None for any number."""
+        return None
+
+    @property
+    def couples_channels(self) -> bool:
+        """Whether channels other than RGB gain from being solved together."""
+        return False
+
+    def evaluations(self, times: np.ndarray) -> int:
+        """How many times in a row the conductances are computed. Each time, they look a little further."""
+        return len(times)
 
     @property
     def alignment(self) -> int:

@@ -1,0 +1,85 @@
+"""What a time scheme is given: the nonlinear equation, and the linear problem that it is at one state."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jdenoise.core.denoiser import Spacing
+from jdenoise.core.module import Module, static
+from jdenoise.pde.conductance import gaussian_smooth
+from jdenoise.pde.flow import Flow
+from jdenoise.pde.grid import Faces, outflow, total_weight
+from jdenoise.pde.operators import Operator
+from jdenoise.pde.report import Failure, Report
+
+
+class Problem(NamedTuple):
+    """One step of the linear equation `u_t + L u + mu (u - noisy) = 0`.
+
+    Attributes:
+        weights: `L`. For the two-point operator, one array of faces for each axis: the conductances over the
+            squared spacing, with one channel or all of them. For any other, an `Operator`.
+        mu: a number, or a map that broadcasts against the state `(channels, *spatial)`.
+        weight_bound: where known, a bound on half the largest eigenvalue of `L`. For the two-point operator,
+            the most that the weights around one pixel can add up to.
+    """
+
+    weights: Faces | Operator
+    tau: Array
+    mu: Array
+    noisy: Array
+    weight_bound: Array | None = None
+
+    def outflow(self, u: Array) -> Array:
+        """`L u`."""
+        return self.weights(u) if isinstance(self.weights, Operator) else outflow(self.weights, u)
+
+    def rate(self, u: Array) -> Array:
+        """The time derivative `u_t` at `u`, with `L` as it was frozen."""
+        return self.mu * (self.noisy - u) - self.outflow(u)
+
+    def stiffness(self) -> Array:
+        """One over the longest stable step of forward Euler: `max(sum_j w_ij + mu)` for face weights."""
+        if self.weight_bound is not None:  # measuring the weights costs as much as an explicit step
+            weight = self.weight_bound
+        elif isinstance(self.weights, Operator):
+            weight = self.weights.largest_eigenvalue() / 2
+        else:
+            weight = total_weight(self.weights)
+        return lax.stop_gradient(jnp.max(weight + self.mu))
+
+    def check_stability(self, theta: ArrayLike) -> Report:
+        """Is `(1 - 2 theta) tau stiffness <= 1`? The residual is the excess over 1."""
+        excess = jnp.maximum(lax.stop_gradient((1 - 2 * theta) * self.tau) * self.stiffness() - 1, 0)
+        # A step exactly at the limit may round to just above it.
+        return Report(excess <= 1e-6, excess, cause=Failure.UNSTABLE)
+
+
+class Equation(Module):
+    """`u_t = -K' c(u) K u - mu (u - noisy)`, with one step's parameters, on `(channels, *spatial)`.
+
+    Attributes:
+        tau: the time by which the step must advance.
+        steps: how many steps the whole run takes.
+    """
+
+    flow: Flow
+    tau: Array
+    mu: Array
+    noisy: Array
+    smoothing: ArrayLike | None
+    spacing: Spacing
+    coupled: bool = static()
+    steps: int = static()
+
+    def rate(self, u: Array) -> Array:
+        """The time derivative `u_t` at `u`, with the conductances of `u` itself."""
+        return self.frozen_at(u).rate(u)
+
+    def frozen_at(self, u: Array) -> Problem:
+        """The linear problem that has the conductances of `u`."""
+        seen = u if self.smoothing is None else gaussian_smooth(u, self.smoothing, self.spacing)
+        weights, fidelity, bound = self.flow.freeze(seen, self.noisy, self.spacing, coupled=self.coupled)
+        return Problem(weights, self.tau, jnp.asarray(self.mu + fidelity, u.dtype), self.noisy, bound)
