@@ -2,9 +2,12 @@
 
 import atexit
 import gc
+import importlib
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from jdenoise.errors import InputError, JdenoiseWarning, TrainingError
@@ -16,6 +19,10 @@ COMMANDS = {
     "evaluate": "Score a method on a folder of clean images.",
 }
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+_IMPORT_HELP = (
+    "Every command takes `--import MODULE`, a module's name or a .py file, which it runs first. "
+    "Configs and model files may then name the parts that the module passes to `jd.register`."
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     app = App(
         name="jdenoise",
         help="Image denoising by nonlinear diffusion.",
+        help_epilogue=_IMPORT_HELP,
         version=_version,
         result_action="return_int_as_exit_code_else_zero",
         suppress_keyboard_interrupt=False,
@@ -37,7 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         app.command(f"jdenoise.cli.{name}:{name}", name=name, help=summary)
     try:
         with _warnings_as_lines():
-            return app(argv, exit_on_error=False, print_error=False)
+            modules, arguments = _split_imports(sys.argv[1:] if argv is None else argv)
+            for module in modules:
+                _import(module)
+            return app(arguments, exit_on_error=False, print_error=False)
     except CycloptsError as error:
         show_error(" ".join(str(error).split()))
         return MISUSED
@@ -47,6 +58,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         show_error("interrupted")
         return INTERRUPTED
+
+
+def _split_imports(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The values of `--import`, wherever they stand before a `--`, and the other arguments."""
+    modules, arguments, words = [], [], iter(argv)
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if flag == "--import":
+            modules.append(value if equals else next(words, ""))
+        else:
+            arguments += [word, *words] if word == "--" else [word]
+    return modules, arguments
+
+
+def _import(module: str) -> None:
+    path = Path(module)
+    folder, name = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
+    if not name or name.startswith("-"):
+        raise InputError("--import needs a module's name or a .py file")
+    # Last, so that a stray file in that folder cannot stand in for a library.
+    sys.path.append(str(folder.resolve()))
+    try:
+        found = importlib.import_module(name)
+    except Exception as error:  # whatever the user's own code raises
+        raise InputError(f"cannot import {module}: {type(error).__name__}: {error}") from error
+    if path.suffix == ".py" and Path(found.__file__ or "").resolve() != path.resolve():
+        raise InputError(
+            f"cannot import {module}: the name {name} belongs to another module, so rename the file"
+        )
 
 
 def _collect_garbage_rarely() -> None:

@@ -14,10 +14,12 @@ from jdenoise.errors import InputError
 
 Role = Literal["static", "positive", "non-negative", "constant"]
 Tree = TypeVar("Tree")
+# What `fit` records on a model. A Module that declares no such field carries it like a static one.
+LABEL = "noise_level"
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """Declare a count or a choice. Changing it recompiles."""
+    """Declare a count or a choice. It must be hashable, and changing it recompiles."""
     return dataclasses.field(default=default, metadata={"role": "static"})
 
 
@@ -30,7 +32,7 @@ def parameter(default: Any = dataclasses.MISSING, *, allow_zero: bool = False) -
 
 
 def constant(default: Any = dataclasses.MISSING) -> Any:
-    """Declare a number that can change without recompiling, and that `fit` leaves alone."""
+    """Declare a number or array that can change without recompiling, and that is never learned."""
     return dataclasses.field(default=default, metadata={"role": "constant"})
 
 
@@ -46,6 +48,10 @@ def is_parameter(field: dataclasses.Field[Any]) -> bool:
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Module:
     """Base class that turns annotated fields into a frozen pytree.
+
+    Declare a field with `parameter`, `constant` or `static`. One left undeclared holds weights, which are
+    learned as they are, or other parts, alone or in tuples, lists and dicts. A subclass that defines
+    `__post_init__` calls `super().__post_init__()`, which checks the parameters.
 
     >>> class Charbonnier(Module):
     ...     lam: float = parameter()
@@ -73,11 +79,12 @@ class Module:
 
         def flatten(module: Module) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(module, name)) for name in names]
-            return children, tuple(getattr(module, name) for name in static_names)
+            return children, (label_of(module), *(getattr(module, name) for name in static_names))
 
-        def unflatten(choices: tuple[Any, ...], children: Any) -> Module:
+        def unflatten(labelled_choices: tuple[Any, ...], children: Any) -> Module:
+            label, *choices = labelled_choices
             values = zip([*static_names, *names], [*choices, *children], strict=True)
-            return _build_unchecked(cls, dict(values))
+            return _build_unchecked(cls, dict(values), label)
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
@@ -89,7 +96,15 @@ class Module:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+        label = None if LABEL in self.__dataclass_fields__ else changes.pop(LABEL, label_of(self))
+        changed = dataclasses.replace(self, **changes)
+        if label is not None:
+            vars(changed)[LABEL] = float(label)
+        return changed
+
+
+def label_of(module: Module) -> float | None:
+    return None if LABEL in module.__dataclass_fields__ else vars(module).get(LABEL)
 
 
 def map_fields(
@@ -109,9 +124,14 @@ def map_fields(
             elif role(field) != "static" and value is not None:
                 value = function(stem + field.name, field, value)
             values[field.name] = value
-        return _build_unchecked(type(node), values)
+        return _build_unchecked(type(node), values, label_of(node))
 
     return jax.tree.map_with_path(visit, tree, is_leaf=lambda node: isinstance(node, Module))
+
+
+def check_parameters(tree: Any) -> None:
+    """Refuse a parameter that has left its range, as it can in a model rebuilt from its leaves."""
+    map_fields(lambda _, field, value: is_parameter(field) and _checked_parameter(field, value), tree)
 
 
 def dotted(path: Any) -> str:
@@ -134,10 +154,10 @@ def _accept_former_names(cls: type[Module]) -> None:
         setattr(cls, old, property(operator.attrgetter(new), doc=f"The former name of `{new}`."))
 
 
-def _build_unchecked(cls: type[Module], values: dict[str, Any]) -> Module:
+def _build_unchecked(cls: type[Module], values: dict[str, Any], label: float | None) -> Module:
     # Gradients and optimiser states have a model's structure, but not its signs.
     module = object.__new__(cls)
-    module.__dict__.update(values)
+    vars(module).update(values if label is None else values | {LABEL: label})
     return module
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Literal
 
 from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.files import is_image_name
@@ -26,9 +27,31 @@ def image_paths(folder: Path) -> list[Path]:
     return images
 
 
-def paired_paths(folder: Path) -> list[tuple[Path, ...]]:
-    """`(noisy, clean)` for the files of the same name, extension aside, in those two subfolders."""
-    noisy, clean = (_by_name(folder / side) for side in ("noisy", "clean"))
+def holds_pairs(folder: Path) -> bool:
+    return (folder / "noisy").is_dir() and (folder / "clean").is_dir()
+
+
+def one_side(folder: Path, side: Literal["noisy", "clean"]) -> list[Path]:
+    """`image_paths`, less the other half of any `noisy` and `clean` subfolders, which a notice names."""
+    other = "clean" if side == "noisy" else "noisy"
+    paths = image_paths(folder)
+    below = {parent for path in paths for parent in path.parents if folder in parent.parents}
+    unwanted = {place for place in below if place.name == other and holds_pairs(place.parent)}
+    if unwanted:
+        message = f"left out {_some(sorted(map(str, unwanted)))}, as only {side} images are wanted here"
+        warnings.warn(message, JdenoiseWarning, stacklevel=2)
+    if not (kept := [path for path in paths if unwanted.isdisjoint(path.parents)]):
+        raise InputError(f"the folder {folder} holds no {side} images")
+    return kept
+
+
+def paired_paths(folder: Path, clean_folder: Path | None = None) -> list[tuple[Path, ...]]:
+    """`(noisy, clean)` for the files of the same name, extension aside.
+
+    They are in the subfolders `noisy` and `clean`, or in `folder` and `clean_folder` if that is given.
+    """
+    sides = (folder / "noisy", folder / "clean") if clean_folder is None else (folder, clean_folder)
+    noisy, clean = map(_by_name, sides)
     if lonely := [str((noisy | clean)[name]) for name in sorted(noisy.keys() ^ clean.keys())]:
         raise InputError(f"{len(lonely)} image(s) have no partner of the same name: {_some(lonely)}")
     return [(noisy[name], clean[name]) for name in noisy]

@@ -1,6 +1,5 @@
 """Model files: one `.npz` with a versioned JSON header and one array a leaf. Never a pickle."""
 
-import dataclasses
 import json
 import os
 import zipfile
@@ -14,90 +13,67 @@ import numpy as np
 
 from jdenoise.core.atomic import atomic_path
 from jdenoise.core.leaves import is_random_key, named_leaves, present_name, with_leaves
-from jdenoise.core.module import Module, role
+from jdenoise.core.module import check_parameters
 from jdenoise.errors import InputError
-from jdenoise.storage.catalogue import is_listed, part_class
+from jdenoise.storage.description import describe, rebuild
 
 FORMAT = "jdenoise-model"
-VERSION = 1
+VERSION = 2
 _HEADER = "__header__"
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, EOFError, RuntimeError, OSError)
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
-    """Write `model` to exactly `path`, atomically."""
-    arrays = {name: _as_stored(name, leaf) for name, leaf in named_leaves(model).items()}
-    header = {"format": FORMAT, "version": VERSION, "model": _describe(model)}
-    arrays[_HEADER] = np.array(json.dumps(header, default=lambda number: number.item()))
+    """Write `model` to exactly `path`, atomically.
+
+    A model that `load` would refuse, such as one with a negative `beta`, raises an `InputError` that names
+    the cause, and nothing is written.
+    """
+    try:
+        arrays = {name: _as_stored(name, leaf) for name, leaf in named_leaves(model).items()}
+        if len(arrays) != len(jax.tree.leaves(model)) or _HEADER in arrays:
+            raise InputError("two of its arrays have the same name")
+        header = json.dumps({"format": FORMAT, "version": VERSION, "model": describe(model)})
+        check_parameters(model)
+        _assembled(json.loads(header), arrays, model, template_first=False)
+    except _DAMAGE as error:
+        raise InputError(f"cannot save {path}: {error}") from error
     with atomic_path(Path(path)) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         # Not `np.savez`, which takes names as keywords and so cannot store a leaf called `file`.
-        for name, array in arrays.items():
+        for name, array in (arrays | {_HEADER: np.array(header)}).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def load(path: str | os.PathLike[str], template: Any = None) -> Any:
-    """Read a model. No code named in the file is run.
+    """Read a model that this or any earlier release saved. The file causes no import.
 
-    A model with parts of your own needs a `template`: a model with those parts in the same places.
-    Their classes and static choices come from the template, and all numbers from the file.
+    Parts of your own must be known to `jd.register`, or come from `template`: a model with such parts in
+    the same places. It gives their classes and static choices, and the file gives all numbers.
     """
     if not Path(path).is_file():
         raise InputError(f"there is no model file {path}")
     try:
         with Path(path).open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             arrays = dict(archive)
-        header = json.loads(str(arrays.pop(_HEADER)))
-        if header["format"] != FORMAT:
-            raise ValueError("its header is of another format")
-        if header["version"] > VERSION:
-            raise InputError(
-                f"its format version {header['version']} is newer than this jdenoise reads: upgrade"
-            )
-        model = _rebuild(header["model"], template, "", arrays)
-        return _filled(model, {present_name(model, name): array for name, array in arrays.items()})
+        return _assembled(json.loads(str(arrays.pop(_HEADER))), arrays, template, template_first=True)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged or is not a jdenoise model file ({error})") from error
 
 
-def _describe(node: Any) -> Any:
-    if node is None:
-        return None
-    if jax.tree_util.all_leaves([node]):
-        return "array"
-    name = type(node).__name__
-    if not is_listed(node):
-        return {"custom": name}
-    if not isinstance(node, Module):
-        return {"type": name, "static": node.settings, "parts": {}}
-    values = {field: getattr(node, field.name) for field in dataclasses.fields(node)}
-    return {
-        "type": name,
-        "static": {field.name: value for field, value in values.items() if role(field) == "static"},
-        "parts": {field.name: _describe(value) for field, value in values.items() if role(field) != "static"},
-    }
-
-
-def _rebuild(description: Any, template: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
-    if description is None:
-        return None
-    if description == "array":
-        return _as_leaf(arrays[place])
-    if "custom" in description:
-        if type(template).__name__ != description["custom"]:
-            raise InputError(
-                f"its {place or 'model'} is a custom {description['custom']}: "
-                "pass jd.load a template model that has one there"
-            )
-        return template
-    parts = {
-        name: _rebuild(part, getattr(template, name, None), f"{place}.{name}".lstrip("."), arrays)
-        for name, part in description["parts"].items()
-    }
-    choices = {name: tuple(v) if isinstance(v, list) else v for name, v in description["static"].items()}
-    return part_class(description["type"])(**choices, **parts)
+def _assembled(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], template: Any, *, template_first: bool
+) -> Any:
+    if header["format"] != FORMAT:
+        raise ValueError("its header is of another format")
+    if header["version"] > VERSION:
+        raise InputError(f"its format version {header['version']} is newer than this jdenoise reads: upgrade")
+    model = rebuild(
+        header["model"], template, lambda name: _as_leaf(arrays[name]), template_first=template_first
+    )
+    return _filled(model, {present_name(model, name): array for name, array in arrays.items()})
 
 
 def _filled(model: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -112,8 +88,10 @@ def _filled(model: Any, arrays: dict[str, np.ndarray]) -> Any:
             raise InputError(f"{name} is not finite")
         if is_random_key(leaf):
             leaves[name] = jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(leaf))
+        elif isinstance(leaf, jax.Array):  # also one of no axes, which a network may index
+            leaves[name] = jax.device_put(stored.astype(leaf.dtype) if _is_bfloat(leaf) else stored)
         else:
-            leaves[name] = jnp.asarray(stored, leaf.dtype) if _is_bfloat(leaf) else _as_leaf(stored)
+            leaves[name] = _as_leaf(stored)
     return with_leaves(model, leaves)
 
 

@@ -2,20 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 from numpy.random import Generator
 
-from jdenoise.core.checks import require_count
+from jdenoise.core.checks import require_count, require_finite
 from jdenoise.errors import InputError
-from jdenoise.training.corruption import Noise
-from jdenoise.training.sources import Source
+from jdenoise.training.corruption import Noise, NoiseFunction, ValueRange, sample_of
+from jdenoise.training.sources import Layout, Source
 
-_VALIDATION_STREAM, _TRAINING_STREAM = 0, 1
-_VALIDATION_CROPS = 24
+# `(rng, (*spatial, channels)) -> clean picture` of that shape.
+Scenes = Callable[[Generator, tuple[int, ...]], Any]
+
+VALIDATION_CROPS = 24
+_VALIDATION_STREAM, _TRAINING_STREAM, _SURVEY_STREAM = 0, 1, 2
 
 
 class Example(NamedTuple):
@@ -25,76 +28,138 @@ class Example(NamedTuple):
     clean: np.ndarray | Array  # the noisy picture again, where there is no clean one
     sigma: np.ndarray | Array
     seed: np.ndarray | Array  # for losses that draw a probe or a mask
+    mean: np.ndarray | Array | None = None  # of the whole picture that the crop is from
+
+    @classmethod
+    def of(cls, noisy: np.ndarray, clean: np.ndarray, sigma: float, mean: float, rng: Generator) -> "Example":
+        seed = np.array(rng.integers(2**31), np.uint32)
+        return cls(noisy, clean, np.array(sigma, np.float32), seed, np.array(mean, np.float32))
 
 
-@dataclasses.dataclass
+class Feed(Protocol):
+    """What a `Trainer` needs of its data."""
+
+    noise: Noise
+    limits: ValueRange
+    size: int
+    steps: int
+    shape: tuple[int, ...]  # of one example
+
+    def batch(self, step: int, rows: Iterable[int]) -> Example | None:
+        """The given rows of one step's batch, or None if the data has run out. Each host asks for its own."""
+
+    def validation_examples(self) -> Example | None:
+        """A fixed set that is not trained on."""
+
+
+@dataclasses.dataclass(kw_only=True)
 class Batches:
-    """Crops of `training`, with a fixed set from `validation`.
+    """A `Feed` of crops of `training`, with a fixed set from `validation`.
 
     Args:
-        add_noise: whether the sources are clean pictures that need `noise` added.
+        sigma: None measures it, for a `kind` that is a function.
+        kind: the noise to add, or None if the sources are noisy already.
+        scenes: draws clean pictures, which take the place of `scene_share` of the crops.
+        layout: that of the scenes, where there are no sources to go by.
         shrink: the share of crops taken at half resolution, where pictures are sharper and chroma is full.
         memory: bytes of pictures to hold. A larger set is visited shard by shard, once in `steps`.
     """
 
     training: list[Source]
-    validation: list[Source]
-    noise: Noise
-    add_noise: bool
+    validation: list[Source] | None
+    sigma: float | Sequence[float] | None
+    kind: str | NoiseFunction | None
     crop: int
     size: int
     steps: int
     seed: int
+    scenes: Scenes | None = None
+    scene_share: float = 0.0
+    layout: Layout = "grey"
     shrink: float = 0.0
     memory: float = np.inf
 
     def __post_init__(self) -> None:
         require_count("the crop size", self.crop, least=1)
         require_count("the batch size", self.size, least=1)
-        require_count("steps", self.steps, least=1)
-        require_count("the seed", self.seed, least=0)
-        if self.shrink and not self.add_noise:
-            raise InputError("shrink needs clean images, because it would weaken noise that is already there")
-        everything = self.training + self.validation
-        self.limits = (min(s.limits[0] for s in everything), max(s.limits[1] for s in everything))
-        self.channels = self.training[0].shape[-1]
-        self._shards = _shards(self.training, self.memory)
-        self._resident: dict[int, list[np.ndarray]] = {}
-
-    @functools.cached_property
-    def window(self) -> tuple[int, ...]:
-        return _largest_window(self.training, self.crop)
+        if (self.shrink or self.scenes) and self.kind is None:
+            raise InputError("shrink and scenes need clean images, and these have noise of their own")
+        if not (0 <= self.shrink <= 1 and 0 <= self.scene_share <= 1):
+            raise InputError(f"shrink and scene_share are from 0 to 1, got {self.shrink}, {self.scene_share}")
+        self.shape = self._largest_shape(self.training, self.crop)
+        self._shards = _shards(self.training, self.memory) or [[]]
+        self._resident: dict[int, list[tuple[np.ndarray, float]]] = {}
+        limits = [source.limits for source in self.training + (self.validation or [])]
+        limits = limits or [(float(crop.min()), float(crop.max())) for crop in self._survey]
+        self.limits = (min(low for low, _ in limits), max(high for _, high in limits))
+        if self.sigma is not None:
+            self.noise = Noise.of(self.sigma, self.kind or "gaussian")
+        elif callable(self.kind):
+            rng = np.random.default_rng([self.seed, _SURVEY_STREAM])
+            self.noise = Noise.measured(self.kind, (sample_of(self.kind, crop, rng) for crop in self._survey))
+        else:
+            raise InputError("clean images need a sigma: one number, or a (low, high) range")
 
     def batch(self, step: int, rows: Iterable[int]) -> Example:
-        """The given rows of one step's batch. Each host asks for its own."""
         shard = step * len(self._shards) // self.steps
         if shard not in self._resident:
             self._resident.clear()
-            self._resident[shard] = [source.read() for source in self._shards[shard]]
-        pictures = self._resident[shard]
+            self._resident[shard] = [(source.read(), source.mean) for source in self._shards[shard]]
+        pictures = self._resident[shard] or [None]
         rngs = [np.random.default_rng([self.seed, _TRAINING_STREAM, step, row]) for row in rows]
-        return _stack(self._example(pictures[rng.integers(len(pictures))], self.window, rng) for rng in rngs)
+        return stacked(self._example(pictures[rng.integers(len(pictures))], self.shape, rng) for rng in rngs)
 
     def validation_examples(self) -> Example | None:
-        if not self.validation:
+        if self.validation is None:
             return None
-        window = _largest_window(self.validation, 2 * self.crop)
+        shape = self._largest_shape(self.validation, 2 * self.crop)
         rng = np.random.default_rng([self.seed, _VALIDATION_STREAM])
-        sources = self.validation[:_VALIDATION_CROPS]
-        return _stack(
-            self._example(versions, window, rng)
-            for versions in (source.read() for source in sources)
-            for _ in range(_VALIDATION_CROPS // len(sources))
-        )
+        return stacked(self._example(picture, shape, rng) for picture in _repeated(self.validation))
 
-    def _example(self, versions: np.ndarray, window: tuple[int, ...], rng: Generator) -> Example:
-        sides = versions.shape[1:-1]
-        can_shrink = all(side >= 2 * width for side, width in zip(sides, window, strict=True))
+    @functools.cached_property
+    def _survey(self) -> list[np.ndarray]:
+        rng = np.random.default_rng([self.seed, _SURVEY_STREAM])
+        return [self._crop(picture, self.shape, rng)[0][-1] for picture in _repeated(self.training)]
+
+    def _example(self, picture: Any, shape: tuple[int, ...], rng: Generator) -> Example:
+        crop, mean = self._crop(picture, shape, rng)
+        if self.kind is None:
+            return Example.of(crop[0], crop[-1], self.noise.draw_sigma(rng), mean, rng)
+        noisy, sigma = self.noise.add(crop[0], self.limits, rng)
+        return Example.of(noisy, crop[0], sigma, mean, rng)
+
+    def _crop(self, picture: Any, shape: tuple[int, ...], rng: Generator) -> tuple[np.ndarray, float]:
+        """A crop `(versions, *shape)` of a source's pixels or a new scene, and the mean of that whole."""
+        if self.scenes is not None and rng.random() < self.scene_share:
+            scene = np.asarray(self.scenes(rng, shape), np.float32)
+            if scene.shape != shape and (*scene.shape, 1) != shape:
+                raise InputError(f"scenes was asked for the shape {shape}, and gave {scene.shape}")
+            require_finite(scene, "a scene")
+            return _turned(scene.reshape(1, *shape), rng), float(scene.mean())
+        (versions, mean), window = picture, shape[:-1]
+        can_shrink = all(side >= 2 * width for side, width in zip(versions.shape[1:-1], window, strict=True))
         factor = 2 if rng.random() < self.shrink and can_shrink else 1
-        crop = _turned(_random_crop(versions, window, factor, rng), rng)
-        sigma = self.noise.draw_sigma(rng)
-        noisy = self.noise.add(crop[0], sigma, self.limits, rng) if self.add_noise else crop[0]
-        return Example(noisy, crop[-1], np.array(sigma, np.float32), np.array(rng.integers(2**31), np.uint32))
+        return _turned(_random_crop(versions, window, factor, rng), rng), mean
+
+    def _largest_shape(self, sources: list[Source], crop: int) -> tuple[int, ...]:
+        if not sources:
+            return {"grey": (crop, crop, 1), "colour": (crop, crop, 3), "volume": (crop, crop, crop, 1)}[
+                self.layout
+            ]
+        *sides, channels = np.min([source.shape[1:] for source in sources], axis=0).tolist()
+        return (*(min(side, crop) for side in sides), channels)
+
+
+def stacked(examples: Iterable[Example]) -> Example:
+    return Example(*map(np.stack, zip(*examples, strict=True)))
+
+
+def _repeated(sources: list[Source]) -> Iterator[tuple[np.ndarray, float] | None]:
+    """Pictures for about `VALIDATION_CROPS` crops, read one at a time."""
+    if not sources:
+        yield from [None] * VALIDATION_CROPS
+    for source in (chosen := sources[:VALIDATION_CROPS]):
+        yield from [(source.read(), source.mean)] * (VALIDATION_CROPS // len(chosen))
 
 
 def _random_crop(versions: np.ndarray, window: tuple[int, ...], factor: int, rng: Generator) -> np.ndarray:
@@ -116,11 +181,6 @@ def _turned(crop: np.ndarray, rng: Generator) -> np.ndarray:
     return np.flip(crop, tuple(spatial[rng.random(len(spatial)) < 0.5]))
 
 
-def _largest_window(sources: list[Source], crop: int) -> tuple[int, ...]:
-    smallest = np.min([source.shape[1:-1] for source in sources], axis=0)
-    return tuple(min(int(side), crop) for side in smallest)
-
-
 def _shards(sources: list[Source], memory: float) -> list[list[Source]]:
     """The fewest equal shards that each fit in `memory`, or single pictures if not even those do."""
     least = max(1, int(sum(source.nbytes for source in sources) // memory))
@@ -129,7 +189,3 @@ def _shards(sources: list[Source], memory: float) -> list[list[Source]]:
         if all(sum(source.nbytes for source in shard) <= memory for shard in shards):
             return shards
     return [[source] for source in sources]
-
-
-def _stack(examples: Iterable[Example]) -> Example:
-    return Example(*map(np.stack, zip(*examples, strict=True)))

@@ -59,4 +59,6 @@ def _from_tree(tree: dict[str, Any], initial: TrainState, step: int) -> TrainSta
         for index, leaf in enumerate(leaves)
     ]
     params, best_params, optimizer = jax.tree.unflatten(structure, stored)
+    if float(tree["best_loss"]) > initial.best_loss:  # from a release that did not score the start
+        return initial._replace(step=step, params=params, optimizer=optimizer)
     return TrainState(step, params, optimizer, best_params, float(tree["best_loss"]))

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 import tomli_w
 from msgspec import Struct
+from msgspec.structs import replace
 
 from jdenoise.errors import InputError, unknown_name
 
@@ -17,6 +18,7 @@ Count = Annotated[int, msgspec.Meta(ge=1)]
 Natural = Annotated[int, msgspec.Meta(ge=0)]
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Part = str | dict[str, Any]  # a registered name, or a table of `type` and arguments
 
 
 class Data(Struct, frozen=True):
@@ -28,14 +30,20 @@ class Data(Struct, frozen=True):
     validation: Share = 0.05
     shrink: Share = 0.0
     memory_mb: Positive = 1024.0
+    scenes: Part | None = None
+    scene_share: Share | None = None
+    batches: Part | None = None
 
 
 class Noise(Struct, frozen=True):
     kind: str = "gaussian"
     sigma: float | list[float] | None = None  # not a fixed tuple: msgspec 0.23 crashes on that in a union
+    model: dict[str, Any] | None = None
+    function: Part | None = None
 
 
 class Training(Struct, frozen=True):
+    start: str | None = None
     loss: str = "ssim"
     steps: Count = 200
     seed: Natural = 0
@@ -48,6 +56,7 @@ class Optimizer(Struct, frozen=True):
     name: str = "adam"
     learning_rate: Positive = 0.05
     warmup: Natural = 0
+    cooldown: Count | None = None
     clip: Positive | None = None
 
 
@@ -61,7 +70,7 @@ class Output(Struct, frozen=True):
 
 class Config(Struct, frozen=True, kw_only=True):
     version: int = VERSION
-    model: dict[str, Any]
+    model: dict[str, Any] | None = None
     data: Data = Data()
     noise: Noise = Noise()
     training: Training = Training()
@@ -72,10 +81,10 @@ class Config(Struct, frozen=True, kw_only=True):
 def read_config(path: Path, overrides: Iterable[str] = (), *, data: Path | None = None) -> Config:
     """Read and check a config. Each override is `table.key=value`.
 
-    A relative data folder is relative to the config file, unless it comes from `data` or an override.
+    A relative path is relative to the config file, unless it comes from `data` or an override.
     """
     table = _parse(path)
-    _anchor_folder(table, path.parent)
+    _anchor_paths(table, path.parent)
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
@@ -83,15 +92,21 @@ def read_config(path: Path, overrides: Iterable[str] = (), *, data: Path | None 
         _assign(table, key.strip(), _literal(text.strip()))
     if data is not None:
         _assign(table, "data.folder", str(data))
-    _anchor_folder(table, Path())
+    _anchor_paths(table, Path())
     version = table.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
         raise InputError(f"{path} has config version {version}, newer than this jdenoise reads ({VERSION})")
     _reject_unknown_keys(table, Config)
     try:
-        return msgspec.convert(table, Config)
+        config = msgspec.convert(table, Config)
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {str(error).replace('$.', '')}") from error
+    # The defaults that depend on other keys, as they do in `fit`.
+    if config.data.kind == "noisy" and "loss" not in table.get("training", {}):
+        config = replace(config, training=replace(config.training, loss="sure"))
+    if config.training.start is not None and not table.get("optimizer"):
+        config = replace(config, optimizer=Optimizer(name="auto"))
+    return config
 
 
 def as_toml(config: Config) -> str:
@@ -139,10 +154,12 @@ def _assign(table: dict[str, Any], key: str, value: Any) -> None:
     table[last] = value
 
 
-def _anchor_folder(table: dict[str, Any], base: Path) -> None:
-    data = table.get("data")
-    if isinstance(data, dict) and isinstance(data.get("folder"), str):
-        data["folder"] = str((base / Path(data["folder"]).expanduser()).resolve())
+def _anchor_paths(table: dict[str, Any], base: Path) -> None:
+    for section, key in (("data", "folder"), ("training", "start")):
+        settings = table.get(section)
+        if isinstance(settings, dict) and isinstance(text := settings.get(key), str):
+            is_method = key == "start" and Path(text).stem == text
+            settings[key] = text if is_method else str((base / Path(text).expanduser()).resolve())
 
 
 def _reject_unknown_keys(table: dict[str, Any], schema: type[Struct], prefix: str = "") -> None:

@@ -2,14 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 from numpy.random import Generator
 
+from jdenoise.core.checks import require_finite
 from jdenoise.errors import InputError, unknown_name
 
 ValueRange = tuple[float, float]
+# `(clean, key) -> noisy`, or `-> (noisy, sigma)` if its strength varies from call to call.
+NoiseFunction = Callable[[np.ndarray, jax.Array], Any]
+Sample = tuple[np.ndarray, np.ndarray, float | None]  # noisy, clean, and sigma where it is stated
 
 
 def _gaussian(clean: np.ndarray, sigma: float, limits: ValueRange, rng: Generator) -> np.ndarray:
@@ -50,20 +56,34 @@ _KINDS: dict[str, Callable[[np.ndarray, float, ValueRange, Generator], np.ndarra
 
 @dataclasses.dataclass(frozen=True)
 class Noise:
-    """A kind of noise whose sigma is drawn log-uniformly from `low` to `high`."""
+    """A kind of noise whose sigma is drawn log-uniformly from `low` to `high`.
 
-    kind: str
+    A kind that is a user's function sets its own strength, which `low` and `high` only describe.
+    """
+
+    kind: str | NoiseFunction
     low: float
     high: float
 
     @classmethod
-    def of(cls, sigma: float | Sequence[float], kind: str = "gaussian") -> "Noise":
-        if kind not in _KINDS:
-            raise unknown_name("kind of noise", kind, _KINDS)
+    def of(cls, sigma: float | Sequence[float], kind: str | NoiseFunction = "gaussian") -> "Noise":
+        if not callable(kind) and kind not in _KINDS:
+            raise unknown_name("kind of noise", str(kind), _KINDS)
         ends = np.atleast_1d(np.asarray(sigma, float))
         if ends.shape not in ((1,), (2,)) or not 0 < ends[0] <= ends[-1] < np.inf:
             raise InputError(f"sigma must be a positive number or a rising pair of them, got {sigma}")
         return cls(kind, float(ends[0]), float(ends[-1]))
+
+    @classmethod
+    def measured(cls, kind: str | NoiseFunction, samples: Iterable[Sample]) -> "Noise":
+        """The range of sigmas that `samples` state, or else the RMS of their noise."""
+        noisy, clean, stated = zip(*samples, strict=True)
+        if None not in stated:
+            return cls.of((min(stated), max(stated)), kind)
+        squares = [np.mean((one - other) ** 2, dtype=float) for one, other in zip(noisy, clean, strict=True)]
+        if not np.any(squares):
+            raise InputError("the noisy images equal the clean ones, so there is no noise to learn from")
+        return cls.of(math.sqrt(np.mean(squares)), kind)
 
     @property
     def typical_sigma(self) -> float:
@@ -72,5 +92,26 @@ class Noise:
     def draw_sigma(self, rng: Generator) -> float:
         return self.low * (self.high / self.low) ** rng.random()
 
-    def add(self, clean: np.ndarray, sigma: float, limits: ValueRange, rng: Generator) -> np.ndarray:
-        return _KINDS[self.kind](clean, sigma, limits, rng).astype(clean.dtype)
+    def add(self, clean: np.ndarray, limits: ValueRange, rng: Generator) -> tuple[np.ndarray, float]:
+        """A noisy picture, and its sigma."""
+        sigma = self.draw_sigma(rng)
+        if isinstance(self.kind, str):
+            return _KINDS[self.kind](clean, sigma, limits, rng).astype(clean.dtype), sigma
+        noisy, _, stated = sample_of(self.kind, clean, rng)
+        if stated is None and self.low != self.high:
+            raise InputError("with a range of sigma, a noise function must return (noisy, sigma)")
+        return noisy, stated or sigma
+
+
+def sample_of(function: NoiseFunction, clean: np.ndarray, rng: Generator) -> Sample:
+    """Call a user's noise function on a copy of the image, with no channel axis if it is grey."""
+    image = (clean[..., 0] if clean.shape[-1] == 1 else clean).copy()
+    result = function(image, jax.random.key(rng.integers(2**31)))
+    noisy, sigma = result if isinstance(result, tuple) else (result, None)
+    if np.shape(noisy) != image.shape:
+        raise InputError(f"the noise function turned the shape {image.shape} into {np.shape(noisy)}")
+    if sigma is not None and (np.ndim(sigma) or not 0 < sigma < np.inf):
+        raise InputError(f"the noise function's sigma must be one positive number, got {sigma}")
+    noisy = np.asarray(noisy, np.float32).reshape(clean.shape)
+    require_finite(noisy, "the noise function's result")
+    return noisy, clean, None if sigma is None else float(sigma)

@@ -1,8 +1,6 @@
-"""Learning from Python: `fit` with clean images, `calibrate` with one noisy image."""
+"""`fit`: training from Python."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +8,18 @@ import optax
 
 from jdenoise.errors import InputError
 from jdenoise.noise.estimation import estimate_sigma
-from jdenoise.training import sources
-from jdenoise.training.batches import Batches
-from jdenoise.training.corruption import Noise
+from jdenoise.training.batches import Scenes
+from jdenoise.training.data import Images, make_feed
 from jdenoise.training.losses import BLIND_LOSSES, Distance
-from jdenoise.training.optimizers import make_optimizer
-from jdenoise.training.parameters import Parametrisation
+from jdenoise.training.sources import Layout
 from jdenoise.training.trainer import Record, Trainer
-
-_FOLDER_MEMORY = 2**30
 
 
 class FitResult(NamedTuple):
-    """The learned model, and for each step a dict of `step`, `loss` and the positive parameters."""
+    """The learned model, and for each step a dict of `step`, `loss` and the positive parameters.
+
+    Steps that were validated also have `validation_loss` and `start_validation_loss`.
+    """
 
     model: Any
     history: list[Record]
@@ -30,58 +27,104 @@ class FitResult(NamedTuple):
 
 def fit(
     model: Any,
-    clean_images: Iterable[Any] | str | os.PathLike[str],
+    clean_images: Images | None = None,
     *,
-    sigma: float | Sequence[float],
-    loss: str | Distance = "ssim",
+    noisy: Images | None = None,
+    batches: Iterable[Any] | None = None,
+    scenes: Scenes | None = None,
+    scene_share: float | None = None,
+    sigma: float | Sequence[float] | None = None,
+    noise: Any = "gaussian",
+    loss: str | Distance | None = None,
     steps: int = 200,
     optimizer: optax.GradientTransformation | None = None,
     seed: int = 0,
     frozen: Iterable[str] = (),
     validation: float = 0.1,
-    noise: str = "gaussian",
+    validate_every: int | None = None,
     crop: int = 64,
     batch_size: int = 4,
+    microbatch: int | None = None,
+    shrink: float = 0.0,
+    layout: Layout | None = None,
+    memory_mb: float = 1024.0,
     channel_axis: int | str | None = "auto",
     data_range: float | None = None,
     on_step: Callable[[Record], None] | None = None,
 ) -> FitResult:
-    """Learn a model's parameters on random crops of clean images with synthetic noise.
+    """Learn a model's parameters from clean images, noisy ones, pairs of both, or batches of your own.
+
+    The result never validates worse than the start, and has a `noise_level`, so `jd.denoise` applies it at
+    any sigma and in any units. It is of the model's own class if that is a Module or an NNX module. Any
+    other pytree comes back in a wrapper that forwards calls and attributes.
 
     Args:
-        model: any callable pytree that maps a noisy image to a denoised one.
-        clean_images: arrays of any sizes, or a folder, which is read as grey unless `channel_axis` is -1.
-        sigma: the noise, in the images' units: one value or a `(low, high)` range.
+        model: any callable pytree that maps a noisy image to a denoised one. The name of a method or the
+            path of a saved model is a warm start, at a lower default learning rate.
+        clean_images: arrays of any sizes, or a folder. A folder with `noisy` and `clean` subfolders is read
+            as pairs, unless `sigma` or `noise` asks for synthetic noise on its clean half.
+        noisy: the noisy partners of `clean_images`, or noisy images alone. Arrays or a folder.
+        batches: in place of images, an iterable of `(noisy, clean)` or `(noisy, clean, sigma)`, each with a
+            leading axis of examples. They are used as they are, and the first are held out for validation.
+        scenes: a function `(rng, shape)` that draws a clean picture `(*spatial, channels)` with a NumPy
+            generator.
+        scene_share: the share of crops that come from `scenes`: by default a quarter, or all without images.
+        sigma: the noise, in the images' units: one value or a `(low, high)` range. It is measured if left
+            out, except for the named kinds of noise.
+        noise: `"gaussian"`, `"clipped"`, `"poisson-gaussian"`, `"correlated"`, a `NoiseModel`, or a
+            function `(clean, key) -> noisy` of one crop and a JAX key. One whose strength varies from call
+            to call returns `(noisy, sigma)`.
         loss: `"ssim"`, `"mse"`, `"l1"`, or a function `(denoised, clean) -> scalar`. With `"sure"` or
-            `"mask"` the images are taken to be noisy already, and none is added.
-        optimizer: any optax optimiser. Positive parameters reach it as logarithms. The default is Adam.
+            `"mask"` the images are taken to be noisy already, and none is added. The default is `"ssim"`,
+            or `"sure"` for `noisy` alone.
+        steps: how many batches to learn from.
+        optimizer: any optax optimiser. It sees the numbers that `learnable` gives. The default is Adam.
+        seed: fixes the split, the crops and the noise.
         frozen: names of parameters to keep, such as `"tau"` or `"diffusivity.lam"`.
-        validation: the share of images held out. The model that does best on them is returned.
-        noise: `"gaussian"`, `"clipped"`, `"poisson-gaussian"` or `"correlated"`.
+        validation: the share of images held out. The model that does best on them is returned. A single
+            image is scored on fixed crops of itself. With 0, the last model is returned.
+        validate_every: in steps. The default is ten times in a run.
+        crop: the side of a crop, at most that of the smallest image.
+        batch_size: crops in a step.
+        microbatch: how many crops a device works on at once. It changes speed and memory only.
+        shrink: the share of crops taken at half resolution.
+        layout: how a folder is read and scenes are drawn: `"grey"`, `"colour"` or `"volume"`. The default
+            is grey, or colour if `channel_axis` is -1.
+        memory_mb: a larger folder is visited in shards of this size.
+        channel_axis: of each array, as in `denoise`.
         data_range: for SSIM. The default is the span of the images' values.
         on_step: called with each step's record.
     """
-    if isinstance(clean_images, str | os.PathLike):
-        found = sources.from_folder(Path(clean_images), "colour" if channel_axis == -1 else "grey")
-        memory = float(_FOLDER_MEMORY)
-    else:
-        is_one_image = getattr(clean_images, "ndim", None) == 2
-        found, memory = (
-            sources.from_arrays([clean_images] if is_one_image else clean_images, channel_axis),
-            np.inf,
-        )
-    batches = Batches(
-        *sources.split(found, validation, seed),
-        noise=Noise.of(sigma, noise),
-        add_noise=loss not in BLIND_LOSSES,
+    loss = loss or ("sure" if noisy is not None and clean_images is None else "ssim")
+    feed = make_feed(
+        clean=clean_images,
+        noisy=noisy,
+        batches=batches,
+        scenes=scenes,
+        scene_share=scene_share,
+        sigma=sigma,
+        noise=noise,
+        is_blind=loss in BLIND_LOSSES,
+        layout=layout or ("colour" if channel_axis == -1 else "grey"),
+        channel_axis=channel_axis,
         crop=crop,
         size=batch_size,
         steps=steps,
         seed=seed,
-        memory=memory,
+        validation=validation,
+        shrink=shrink,
+        memory=memory_mb * 2**20,
     )
-    optimizer = optimizer or _default_optimizer(model, frozen, steps)
-    trainer = Trainer(model, batches, optimizer, loss=loss, frozen=frozen, data_range=data_range)
+    trainer = Trainer(
+        model,
+        feed,
+        optimizer,
+        loss=loss,
+        frozen=frozen,
+        microbatch=microbatch,
+        validate_every=validate_every,
+        data_range=data_range,
+    )
     state, history = trainer.initial_state(), []
     for state, record in trainer.steps(state):  # noqa: B007, B020
         history.append(record)
@@ -123,20 +166,8 @@ def calibrate(
         optimizer=optimizer,
         seed=seed,
         frozen=frozen,
+        validation=0,
         crop=40 if is_volume else 256,
         batch_size=1,
         channel_axis=channel_axis,
-    )
-
-
-def _default_optimizer(model: Any, frozen: Iterable[str], steps: int) -> optax.GradientTransformation:
-    """Adam, with long strides for the logarithms of physical parameters and short ones for weights."""
-    parameters = Parametrisation(model, frozen)
-    initial = parameters.initial()
-    physical = parameters.physical_values(initial)
-    # A short memory, since gradients shrink a hundredfold on the way from a poor start.
-    nimble = optax.adam(optax.linear_schedule(0.1, 0, steps), b1=0.8, b2=0.95)
-    return optax.partition(
-        {"physical": nimble, "weight": make_optimizer("adam", 3e-3, steps)},
-        {name: "physical" if name in physical else "weight" for name in initial},
     )

@@ -45,13 +45,15 @@ def plot_history(records: list[Record], path: Path) -> None:
     """One panel for the loss, and one for each physical parameter."""
     from matplotlib.figure import Figure
 
-    names = [name for name in records[0] if name not in ("step", "seconds", "validation_loss")]
+    names = [name for name in records[0] if name not in ("step", "seconds") and "validation_loss" not in name]
     figure = Figure(figsize=(3.6 * len(names), 3), layout="constrained")
     panels = dict(zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True))
     for name, panel in panels.items():
         panel.plot([r["step"] for r in records], [r[name] for r in records], linewidth=1)
         panel.set(title=name, xlabel="step")
     if scores := [(r["step"], r["validation_loss"]) for r in records if "validation_loss" in r]:
+        if start := [r["start_validation_loss"] for r in records if "start_validation_loss" in r]:
+            scores.insert(0, (0, start[0]))
         panels["loss"].plot(*zip(*scores, strict=True), "o-")
         panels["loss"].legend(["training", "validation"])
     with atomic_path(path) as scratch:

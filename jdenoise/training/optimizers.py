@@ -1,4 +1,4 @@
-"""The optimisers that a config can name."""
+"""The default optimiser, and those that a config can name."""
 
 from typing import Any, NamedTuple
 
@@ -8,21 +8,48 @@ import optax
 from jax import Array
 
 from jdenoise.errors import unknown_name
+from jdenoise.training.parameters import Parametrisation
 
 
 def make_optimizer(
-    name: str, learning_rate: float, steps: int, *, warmup: int = 0, clip: float | None = None
+    name: str,
+    learning_rate: float,
+    steps: int,
+    *,
+    warmup: int = 0,
+    cooldown: int | None = None,
+    clip: float | None = None,
 ) -> optax.GradientTransformation:
-    """An optimiser whose rate rises over `warmup` steps and then falls in a line to zero at `steps`."""
+    """An optimiser whose rate rises over `warmup` steps, holds, and falls to zero over the last `cooldown`.
+
+    By default the fall begins where the rise ends.
+    """
     directions = {"adam": optax.scale_by_adam, "soap": scale_by_soap, "sgd": optax.identity}
     if name not in directions:
         raise unknown_name("optimizer", name, directions)
 
     def rate(step: Any) -> Array:
-        return learning_rate * jnp.minimum((step + 1) / (warmup + 1), (steps - step) / max(steps - warmup, 1))
+        rise, fall = (step + 1) / (warmup + 1), (steps - step) / (cooldown or max(steps - warmup, 1))
+        return learning_rate * jnp.minimum(jnp.minimum(rise, 1), fall)
 
     clipping = optax.identity() if clip is None else optax.clip_by_global_norm(clip)
     return optax.chain(clipping, directions[name](), optax.scale_by_learning_rate(rate))
+
+
+def default_optimizer(
+    parameters: Parametrisation, steps: int, *, is_trained: bool
+) -> optax.GradientTransformation:
+    """Adam, with long strides for the logarithms of physical parameters and short ones for weights.
+
+    Adam's first steps move every number by the whole rate, which would wreck a model that `is_trained`.
+    """
+    physical_rate, weight_rate, warmup = (0.03, 1e-4, steps // 5) if is_trained else (0.1, 3e-3, 0)
+    # A short memory, since gradients shrink a hundredfold on the way from a poor start.
+    nimble = optax.adam(optax.linear_schedule(physical_rate, 0, steps), b1=0.8, b2=0.95)
+    return optax.partition(
+        {"physical": nimble, "weight": make_optimizer("adam", weight_rate, steps, warmup=warmup)},
+        {name: "physical" if name in parameters.positive else "weight" for name in parameters.initial()},
+    )
 
 
 class _Moments(NamedTuple):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -11,10 +11,45 @@ import numpy as np
 from jax import Array
 
 from jdenoise.core.leaves import leaf_name, named_leaves, with_leaves
-from jdenoise.core.module import Role, map_fields, role
+from jdenoise.core.module import LABEL, Module, Role, Tree, map_fields, role
 from jdenoise.errors import InputError, unknown_name
 
 Params = dict[str, Array]
+
+# Past this, a parameter or its square could round to zero or infinity in float32.
+_LARGEST_LOG_RATIO = 30.0
+
+
+def learnable(model: Tree, frozen: Iterable[str] = ()) -> tuple[Params, Callable[[Params], Tree]]:
+    """Split a model into unconstrained numbers for an optimiser, and a function from them to a model.
+
+    `params` maps dotted names to arrays, and `rebuild(params)` works under `jit` and `grad`. A positive
+    parameter is `start * exp(params[name])`, so any finite `params` give a valid model, one learning rate
+    suits every unit, and a parameter that starts at zero stays off. Weights are learned as they are.
+    Constants such as `theta`, and Flax state that is no `Param`, are left out.
+
+    Args:
+        model: any pytree.
+        frozen: names of parameters to keep: a field (`"lam"`), a path (`"diffusivity.lam"`) or a whole part.
+
+    >>> import jdenoise as jd
+    >>> params, rebuild = learnable(jd.Diffusion(jd.ROF(beta=2.0), tau=3.0, steps=1), frozen=["tau", "mu"])
+    >>> list(params)
+    ['diffusivity.beta']
+    >>> round(float(rebuild({"diffusivity.beta": -1.0}).diffusivity.beta), 3)
+    0.736
+    """
+    parameters = Parametrisation(model, frozen)
+    return parameters.initial(), parameters.model
+
+
+def assembled(model: Tree, params: Params, positive: Iterable[str]) -> Tree:
+    """`model` with `params` in place of its leaves, of which `positive` are logarithms of ratios."""
+    starts = named_leaves(model)
+    ratios = {
+        name: jnp.exp(jnp.clip(params[name], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)) for name in positive
+    }
+    return with_leaves(model, params | {name: starts[name] * ratio for name, ratio in ratios.items()})
 
 
 class Parametrisation:
@@ -25,41 +60,41 @@ class Parametrisation:
     """
 
     def __init__(self, model: Any, frozen: Iterable[str] = ()) -> None:
-        self._model = model
         leaves, roles = named_leaves(model), _roles(model)
-        kept = _matching(frozen, leaves) | _flax_state(model)
+        constants = [f"{name}." for name, declared in roles.items() if declared == "constant"]
+        kept = _matching(frozen, leaves, _former_names(model)) | _flax_state(model) | {LABEL}
         self._start = {
             name: np.asarray(leaf, jnp.result_type(leaf))
             for name, leaf in leaves.items()
-            if _is_float(leaf) and name not in kept and roles.get(name) != "constant"
+            if _is_float(leaf) and name not in kept and not f"{name}.".startswith(tuple(constants))
         }
-        self._positive = [name for name in self._start if name in roles]
+        self.start = with_leaves(model, self._start)
+        self.positive = tuple(name for name in self._start if name in roles)
         if not self._start:
             raise InputError("the model has nothing to learn: it has no float leaves that are not frozen")
 
     def initial(self) -> Params:
         return {
-            name: jnp.asarray(np.zeros_like(start) if name in self._positive else start)
+            name: jnp.asarray(np.zeros_like(start) if name in self.positive else start)
             for name, start in self._start.items()
         }
 
     def model(self, params: Params) -> Any:
-        positive = {name: self._start[name] * jnp.exp(params[name]) for name in self._positive}
-        return with_leaves(self._model, params | positive)
+        return assembled(self.start, params, self.positive)
 
     def concrete_model(self, params: Params) -> Any:
         """The model with Python floats for single numbers, like one built by hand."""
         model = self.model(jax.device_get(params))
         leaves = named_leaves(model)
         return with_leaves(
-            model, {name: float(leaves[name]) for name in self._positive if not leaves[name].ndim}
+            model, {name: float(leaves[name]) for name in self.positive if not leaves[name].ndim}
         )
 
     def physical_values(self, params: Params) -> dict[str, Any]:
         """The learned positive parameters as plain numbers, for logs and plots."""
         return {
             name: (self._start[name] * np.exp(np.asarray(params[name]))).tolist()
-            for name in self._positive
+            for name in self.positive
             if self._start[name].any()
         }
 
@@ -79,11 +114,23 @@ def _roles(model: Any) -> dict[str, Role | None]:
     return roles
 
 
-def _matching(patterns: Iterable[str], names: Iterable[str]) -> set[str]:
+def _former_names(tree: Any) -> dict[str, str]:
+    renamed: dict[str, str] = {}
+
+    def visit(node: Any) -> bool:
+        renamed.update(node.former_names if isinstance(node, Module) else {})
+        return False
+
+    jax.tree.leaves(tree, is_leaf=visit)
+    return renamed
+
+
+def _matching(patterns: Iterable[str], names: Iterable[str], former_names: dict[str, str]) -> set[str]:
     """`lam`, `diffusivity.lam` and `diffusivity` all match `diffusivity.lam`."""
     matched = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        hits = {name for name in names if f".{pattern}." in f".{name}."}
+        present = ".".join(former_names.get(word, word) for word in pattern.split("."))
+        hits = {name for name in names if f".{pattern}." in f".{name}." or f".{present}." in f".{name}."}
         if not hits:
             raise unknown_name("parameter to freeze", pattern, {*names, *".".join(names).split(".")})
         matched |= hits

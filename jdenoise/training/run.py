@@ -5,10 +5,12 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
+import filelock
 import jax
 
 from jdenoise.core.atomic import atomic_path
@@ -23,19 +25,36 @@ from jdenoise.training.trainer import Record, Trainer, TrainState
 
 CONFIG, MODEL, HISTORY, PLOT = "config.toml", "model.npz", "history.jsonl", "history.png"
 CHECKPOINTS, TENSORBOARD, FINISHED = "checkpoints", "tensorboard", "finished"
+START, LOCK = "start.npz", ".lock"
 
 
 def train(
     config: Config, folder: Path, *, overwrite: bool = False, on_step: Callable[[Record], None] | None = None
 ) -> TrainState:
     """Train into `folder`, resuming an unfinished run. After Ctrl-C, it returns early."""
-    _check_folder(config, folder, overwrite)
-    trainer = build_trainer(config)  # before anything is deleted or written
+    with ExitStack() as held:
+        if is_run := on_any_host((folder / CHECKPOINTS).is_dir()):
+            held.enter_context(_locked(folder))
+        _check_folder(config, folder, overwrite)
+        # Parameters are stored relative to the start, whose own file may have changed since.
+        resumes_warm = config.training.start and not overwrite and (folder / CONFIG).exists()
+        trainer = build_trainer(
+            config, folder / START if resumes_warm else None
+        )  # before anything is written
+        if not is_run:
+            held.enter_context(_locked(folder))
+            _check_folder(config, folder, overwrite)  # another run may have come and gone meanwhile
+        on_any_host(False)
+        if jax.process_index() == 0:
+            _prepare_folder(config, folder, overwrite, trainer.given)
+        on_any_host(False)
+        return _train_in(folder, trainer, config, on_step)
+
+
+def _train_in(
+    folder: Path, trainer: Trainer, config: Config, on_step: Callable[[Record], None] | None
+) -> TrainState:
     leader = jax.process_index() == 0
-    on_any_host(False)
-    if leader:
-        _prepare_folder(config, folder, overwrite)
-    on_any_host(False)
     checkpoints = Checkpoints(folder / CHECKPOINTS)
     state = checkpoints.restore(trainer.initial_state())
     board = folder / TENSORBOARD if config.output.tensorboard else None
@@ -92,7 +111,8 @@ def _check_folder(config: Config, folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a run needs a folder")
     if not (folder / CHECKPOINTS).is_dir():
-        if clashes := [name for name in (CONFIG, MODEL, HISTORY, PLOT) if (folder / name).exists()]:
+        written = [CONFIG, MODEL, HISTORY, PLOT] + [START] * (config.training.start is not None)
+        if clashes := [name for name in written if (folder / name).exists()]:
             raise InputError(f"{folder} is not a run folder, and a run would replace its {clashes[0]}")
     elif (folder / FINISHED).exists() and not overwrite:
         raise InputError(f"{folder} holds a finished run: choose another folder, or pass --overwrite")
@@ -102,7 +122,7 @@ def _check_folder(config: Config, folder: Path, overwrite: bool) -> None:
             raise InputError(f"cannot resume {folder} under a changed config: {'; '.join(changes)}")
 
 
-def _prepare_folder(config: Config, folder: Path, overwrite: bool) -> None:
+def _prepare_folder(config: Config, folder: Path, overwrite: bool, start: Any) -> None:
     if overwrite and (folder / CHECKPOINTS).is_dir():
         for name in (MODEL, HISTORY, PLOT, CONFIG):
             (folder / name).unlink(missing_ok=True)
@@ -111,8 +131,26 @@ def _prepare_folder(config: Config, folder: Path, overwrite: bool) -> None:
                 shutil.rmtree(folder / name)
     (folder / FINISHED).unlink(missing_ok=True)
     (folder / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
+    if config.training.start is not None:
+        save(start, folder / START)
     with atomic_path(folder / CONFIG) as scratch:
         scratch.write_text(as_toml(config), encoding="utf-8")
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Process 0 holds the folder by a lock of the system's, which ends with the process however that ends."""
+    with ExitStack() as held:
+        busy = False
+        if jax.process_index() == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                held.enter_context(filelock.FileLock(folder / LOCK, timeout=0))
+            except filelock.Timeout:
+                busy = True
+        if on_any_host(busy):
+            raise InputError(f"another run is training into {folder}: wait for it, or choose another folder")
+        yield
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Data parallelism: every device holds the parameters and takes a slice of each batch."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,25 @@ _AXIS = "batch"
 def join_hosts(coordinator: str, processes: int | None, process_id: int | None) -> None:
     """Start `jax.distributed`. `"auto"` leaves everything to the cluster (Cloud TPU, Slurm, Open MPI)."""
     if coordinator == "auto":
-        jax.distributed.initialize()
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(
+                "--coordinator auto found no Slurm, Open MPI, Kubernetes or Cloud TPU cluster: leave it out, "
+                f"or pass --coordinator HOST:PORT --processes N --process-id K ({error})"
+            ) from error
+    elif not re.fullmatch(r".+:\d+", coordinator):
+        raise InputError(f"--coordinator must be HOST:PORT or auto, got {coordinator!r}")
     elif processes is None or process_id is None or not 0 <= process_id < processes:
         raise InputError("--coordinator needs --processes N and a --process-id from 0 to N - 1")
     else:
-        # JAX would listen on every interface. Listen only on the address that was named.
-        jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=coordinator)
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            coordinator_bind_address=coordinator,  # JAX would listen on every interface
+            cluster_detection_method="deactivate",  # under Slurm it would leave each process one GPU
+        )
 
 
 def on_any_host(flag: bool) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,7 +12,6 @@ from jdenoise.core.checks import require_finite
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import count_colours, resolve_channel_axis, to_channels_last, to_grey
 from jdenoise.imaging.files import read_image, read_picture
-from jdenoise.imaging.folders import image_paths, paired_paths
 
 Layout = Literal["grey", "colour", "volume"]
 
@@ -26,27 +25,36 @@ class Source:
     shape: tuple[int, ...]
     nbytes: int
     limits: tuple[float, float]
+    mean: float
     depth: str  # the dtype on disk: files of two depths have two units
     pair_error: float  # the RMS difference within a pair
 
 
 def from_arrays(images: Iterable[Any], channel_axis: int | str | None) -> list[Source]:
-    sources = []
-    for index, image in enumerate(images):
-        array = np.asarray(image)
-        axis = resolve_channel_axis(array.shape, channel_axis)
-        picture = to_channels_last(array, axis)[..., : count_colours(array.shape, axis)]
-        sources.append(_survey(f"image {index}", functools.partial(_as_versions, picture)))
-    if not sources:
-        raise InputError("there are no images to learn from")
-    if len({(len(source.shape), source.shape[-1]) for source in sources}) > 1:
-        raise InputError("the images differ in their number of axes or channels")
-    return sources
+    return _from_versions([(picture,) for picture in _pictures(images, channel_axis)])
 
 
-def from_folder(folder: Path, layout: Layout, *, pairs: bool = False) -> list[Source]:
-    """The images of `folder`, or the pairs in its `noisy` and `clean` subfolders."""
-    groups = paired_paths(folder) if pairs else [(path,) for path in image_paths(folder)]
+def from_array_pairs(
+    noisy: Iterable[Any], clean: Iterable[Any], channel_axis: int | str | None
+) -> list[Source]:
+    sides = _pictures(noisy, channel_axis), _pictures(clean, channel_axis)
+    if len(sides[0]) != len(sides[1]):
+        raise InputError(f"there are {len(sides[0])} noisy images for {len(sides[1])} clean ones")
+    for index, (one, other) in enumerate(pairs := list(zip(*sides, strict=True))):
+        if one.shape != other.shape:
+            raise InputError(f"pair {index} does not match: {one.shape} is noisy and {other.shape} is clean")
+    return _from_versions(pairs)
+
+
+def as_picture(image: Any, channel_axis: int | str | None) -> np.ndarray:
+    """`(*spatial, channels)`, without alpha."""
+    array = np.asarray(image)
+    axis = resolve_channel_axis(array.shape, channel_axis)
+    return to_channels_last(array, axis)[..., : count_colours(array.shape, axis)]
+
+
+def from_files(groups: Iterable[tuple[Path, ...]], layout: Layout) -> list[Source]:
+    """One source for each group: a single file, or a noisy and a clean one."""
     sources = [_survey(str(paths[0]), functools.partial(_read, paths, layout)) for paths in groups]
     for source in sources:
         if source.depth != sources[0].depth:
@@ -59,15 +67,34 @@ def from_folder(folder: Path, layout: Layout, *, pairs: bool = False) -> list[So
 
 def split(sources: list[Source], fraction: float, seed: int) -> tuple[list[Source], list[Source]]:
     """Training and validation sources. A single source is all training."""
-    if not 0 <= fraction < 1:
-        raise InputError(f"the validation fraction must be at least 0 and below 1, got {fraction}")
-    held_out = min(max(round(fraction * len(sources)), fraction > 0), len(sources) - 1)
+    held_out = min(max(round(fraction * len(sources)), fraction > 0), max(len(sources) - 1, 0))
     shuffled = [sources[index] for index in np.random.default_rng(seed).permutation(len(sources))]
     return shuffled[held_out:], shuffled[:held_out]
 
 
-def _as_versions(picture: np.ndarray) -> np.ndarray:
-    return picture[None]
+def _pictures(images: Iterable[Any], channel_axis: int | str | None) -> list[np.ndarray]:
+    pictures = []
+    for image in [images] if getattr(images, "ndim", None) == 2 else images:
+        if isinstance(image, tuple) and np.ndim(image[0]) >= 2:  # before an endless iterator fills the memory
+            raise InputError(
+                "an image is a tuple of arrays: pass pairs as fit(model, clean, noisy=noisy), "
+                "or an iterator of (noisy, clean) batches as batches="
+            )
+        pictures.append(as_picture(image, channel_axis))
+    return pictures
+
+
+def _from_versions(groups: Sequence[tuple[np.ndarray, ...]]) -> list[Source]:
+    sources = [_survey(f"image {index}", functools.partial(_stacked, g)) for index, g in enumerate(groups)]
+    if not sources:
+        raise InputError("there are no images to learn from")
+    if len({(len(source.shape), source.shape[-1]) for source in sources}) > 1:
+        raise InputError("the images differ in their number of axes or channels")
+    return sources
+
+
+def _stacked(versions: tuple[np.ndarray, ...]) -> np.ndarray:
+    return versions[0][None] if len(versions) == 1 else np.stack(versions)  # one picture needs no copy
 
 
 def _read(paths: tuple[Path, ...], layout: Layout) -> np.ndarray:
@@ -95,4 +122,5 @@ def _survey(name: str, read: Callable[[], np.ndarray]) -> Source:
     require_finite(versions, name)
     pair_error = np.sqrt(np.mean((versions[0] - versions[1].astype(float)) ** 2)) if len(versions) > 1 else 0
     limits = (float(versions[-1].min()), float(versions[-1].max()))
-    return Source(name, read, versions.shape, versions.nbytes, limits, versions.dtype.name, float(pair_error))
+    mean, depth = float(versions[0].mean(dtype=float)), versions.dtype.name
+    return Source(name, read, versions.shape, versions.nbytes, limits, mean, depth, float(pair_error))

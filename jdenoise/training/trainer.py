@@ -1,5 +1,6 @@
-"""The training loop that `fit`, `calibrate` and `jdenoise train` share."""
+"""The training loop that `fit` and `jdenoise train` share."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterable, Iterator
@@ -7,18 +8,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from jdenoise.core.checks import require_count
 from jdenoise.core.denoiser import as_denoiser
-from jdenoise.core.leaves import with_leaves
+from jdenoise.core.fitted import with_noise_level
 from jdenoise.errors import InputError, JdenoiseWarning, TrainingError
-from jdenoise.training.batches import Batches, Example
+from jdenoise.training.batches import Example, Feed
 from jdenoise.training.losses import Distance, make_loss
+from jdenoise.training.optimizers import default_optimizer
 from jdenoise.training.parameters import Parametrisation, Params
 from jdenoise.training.sharding import DataParallel
+from jdenoise.training.start import starting_model
 
 Record = dict[str, Any]
+
+_NO_GAIN = (
+    "no step validated better than the starting model, so that is the result. "
+    "A trained model needs a low learning rate, which it gets by default when given by its name or path"
+)
 
 
 class TrainState(NamedTuple):
@@ -32,9 +42,11 @@ class TrainState(NamedTuple):
 
 
 class Trainer:
-    """Minimises a loss over `batches`, and keeps the parameters that did best in validation.
+    """Minimises a loss over a `Feed`, and keeps the model that validates best, which may be the start.
 
     Args:
+        model: a model, or the name or path of a trained one.
+        optimizer: None is `default_optimizer`.
         microbatch: how many examples a device works on at once; None is all of them. The result is the same,
             but small ones need less memory and stay in a CPU's cache.
     """
@@ -42,8 +54,8 @@ class Trainer:
     def __init__(
         self,
         model: Any,
-        batches: Batches,
-        optimizer: optax.GradientTransformation,
+        batches: Feed,
+        optimizer: optax.GradientTransformation | None,
         *,
         loss: str | Distance,
         frozen: Iterable[str] = (),
@@ -51,78 +63,117 @@ class Trainer:
         validate_every: int | None = None,
         data_range: float | None = None,
     ) -> None:
-        noise = batches.noise
-        if noise.low == noise.high or not as_denoiser(model).is_fitted:
-            model = with_leaves(model, {"noise_level": noise.typical_sigma})
-        self.batches = batches
-        self.parameters = Parametrisation(model, frozen)
-        self._optimizer = optax.with_extra_args_support(optimizer)
-        self._data_range = data_range or (batches.limits[1] - batches.limits[0]) or 1.0
-        self._loss = make_loss(loss, data_range=self._data_range, typical_sigma=noise.typical_sigma)
+        self.batches, noise = batches, batches.noise
+        data_range = data_range or (batches.limits[1] - batches.limits[0]) or 1.0
+        self._loss = make_loss(loss, data_range=data_range, typical_sigma=noise.typical_sigma)
         self._devices = DataParallel(batches.size)
         share = batches.size // self._devices.device_count
-        self._microbatch = min(microbatch or share, share)
+        self._microbatch = share if microbatch is None else min(microbatch, share)
+        self._validate_every = max(batches.steps // 10, 1) if validate_every is None else validate_every
+        require_count("microbatch", self._microbatch, least=1)
+        require_count("validate_every", self._validate_every, least=1)
         if share % self._microbatch:
             raise InputError(f"microbatch {microbatch} must divide the {share} examples that a device takes")
-        self._validate_every = validate_every or max(batches.steps // 10, 1)
         self._validation = batches.validation_examples()
-        self._update, self._score = jax.jit(self._pure_update), jax.jit(self._pure_score)
+        self._update, self._mean_loss = (
+            jax.jit(self._pure_update),
+            jax.jit(self._pure_mean_loss, static_argnums=0),
+        )
+        self.given, is_trained = starting_model(model, batches.shape)
+        self.parameters, self._fallback, self.start_loss = self._start(frozen, is_trained)
+        optimizer = optimizer or default_optimizer(self.parameters, batches.steps, is_trained=is_trained)
+        self._optimizer = optax.with_extra_args_support(optimizer)
 
     def initial_state(self) -> TrainState:
         params = self.parameters.initial()
-        return TrainState(0, params, self._optimizer.init(params), params, math.inf)
+        return TrainState(0, params, self._optimizer.init(params), params, self.start_loss)
 
     def best_model(self, state: TrainState) -> Any:
-        """The best model by validation, or the latest one if none has been validated."""
-        params = state.best_params if math.isfinite(state.best_loss) else state.params
-        return self.parameters.concrete_model(params)
+        """The best model by validation, or the latest one if there is no validation."""
+        if self._validation is None:
+            return self.parameters.concrete_model(state.params)
+        return (
+            self.parameters.concrete_model(state.best_params) if self._has_gained(state) else self._fallback
+        )
 
     def steps(self, state: TrainState) -> Iterator[tuple[TrainState, Record]]:
         """Take the remaining steps, yielding the state and a record after each."""
         params, optimizer = self._devices.replicate((state.params, state.optimizer))
         batch, warned = self._batch(state.step), False
-        for step in range(state.step + 1, self.batches.steps + 1):
+        while batch is not None:
+            step = state.step + 1
             params, optimizer, outcome = self._update(params, optimizer, batch)
             batch = self._batch(step)  # made while the device computes
-            loss, converged, finite = jax.device_get(outcome).tolist()
-            if not (math.isfinite(loss) and finite):
-                culprit = "gradient or update" if math.isfinite(loss) else "loss"
-                raise TrainingError(f"the {culprit} is not finite at step {step}: try a lower learning rate")
-            if converged < 1 and not warned:
-                message = f"at training step {step} a solve was unconverged or past its stability limit"
-                warnings.warn(message, JdenoiseWarning, stacklevel=2)
-                warned = True
+            loss, warned = checked_loss(outcome, step, warned)
             state = state._replace(step=step, params=params, optimizer=optimizer)
             record = {"step": step, "loss": loss, **self.parameters.physical_values(params)}
-            if self._validation is not None and (
-                step % self._validate_every == 0 or step == self.batches.steps
-            ):
-                record["validation_loss"] = score = float(
-                    self._score(jax.device_get(params), self._validation)
-                )
+            if self._validation is not None and (step % self._validate_every == 0 or batch is None):
+                score = self._score(self.parameters, params)
+                record |= {"validation_loss": score, "start_validation_loss": self.start_loss}
                 if score < state.best_loss:
                     state = state._replace(best_params=params, best_loss=score)
+                if batch is None and not self._has_gained(state):
+                    warnings.warn(_NO_GAIN, JdenoiseWarning, stacklevel=3)
             yield state, record
+
+    def _start(self, frozen: Iterable[str], is_trained: bool) -> tuple[Parametrisation, Any, float]:
+        """What to train, and the model to beat with its score.
+
+        Under one sigma a model takes that as its `noise_level`, and so works directly in the images' units.
+        But one with a level of its own may hold parameters in other units, and then does better as it came.
+        """
+        noise, given = self.batches.noise, as_denoiser(self.given)
+        keeps_level = given.is_fitted and (noise.low != noise.high or given.noise_level == noise.low)
+        model = self.given if keeps_level else with_noise_level(self.given, noise.typical_sigma)
+        parameters = Parametrisation(model, frozen)
+        loss = self._score(parameters, parameters.initial())
+        if keeps_level or not given.is_fitted:
+            return parameters, model, loss
+        as_given = Parametrisation(self.given, frozen)
+        given_loss = self._score(as_given, as_given.initial())
+        if self._validation is not None and (
+            loss < given_loss or math.isclose(loss, given_loss, rel_tol=1e-4)
+        ):
+            return parameters, model, loss
+        return as_given if is_trained else parameters, self.given, given_loss
+
+    def _has_gained(self, state: TrainState) -> bool:
+        initial = self.parameters.initial()
+        return any(not np.array_equal(state.best_params[name], initial[name]) for name in initial)
+
+    def _score(self, parameters: Parametrisation, params: Params) -> float:
+        """The validation loss. It is infinite for a model that fails, and where there is no validation."""
+        if self._validation is None:
+            return math.inf
+        loss = float(self._mean_loss(parameters, jax.device_get(params), self._validation))
+        return math.inf if math.isnan(loss) else loss
+
+    def _pure_mean_loss(self, parameters: Parametrisation, params: Params, examples: Example) -> Array:
+        model = parameters.model(params)
+        return jax.lax.map(lambda example: self._example_loss(model, example)[0], examples).mean()
 
     def _batch(self, step: int) -> Example | None:
         if step >= self.batches.steps:
             return None
-        return self._devices.scatter(self.batches.batch(step, self._devices.local_rows))
+        if (batch := self.batches.batch(step, self._devices.local_rows)) is None:
+            message = f"the batches ran out after {step} of {self.batches.steps} steps"
+            warnings.warn(message, JdenoiseWarning, stacklevel=4)
+            return None
+        return self._devices.scatter(batch)
 
-    def _example_loss(self, params: Params, example: Example) -> tuple[Array, Array]:
-        model = as_denoiser(self.parameters.model(params))
-
+    def _example_loss(self, model: Any, example: Example) -> tuple[Array, Array]:
         def denoise(noisy: Array) -> tuple[Array, Array]:
-            return model.solve_at_noise(noisy, example.sigma)[:2]
+            return as_denoiser(model).solve_at_noise(noisy, example.sigma)[:2]
 
         loss, converged = self._loss(denoise, example)
         return loss, converged.astype(loss.dtype)
 
     def _mean_gradient(self, params: Params, batch: Example) -> Any:
         def chunk_loss(params: Params, chunk: Example) -> tuple[Array, Array]:
+            example_loss = functools.partial(self._example_loss, self.parameters.model(params))
             if self._microbatch == 1:  # `vmap` would only add transposes
-                return self._example_loss(params, jax.tree.map(lambda rows: rows[0], chunk))
-            losses, converged = jax.vmap(self._example_loss, in_axes=(None, 0))(params, chunk)
+                return example_loss(jax.tree.map(lambda rows: rows[0], chunk))
+            losses, converged = jax.vmap(example_loss)(chunk)
             return losses.mean(), converged.mean()
 
         chunks = jax.tree.map(lambda rows: rows.reshape(-1, self._microbatch, *rows.shape[1:]), batch)
@@ -144,8 +195,22 @@ class Trainer:
             value_fn=lambda p: mean_gradient(p, batch)[0][0],
         )
         params = optax.apply_updates(params, updates)  # type: ignore[assignment]
-        finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((gradient, params))]).all()
-        return params, optimizer, jnp.stack([loss, converged, finite])
+        return params, optimizer, step_outcome(loss, converged, (gradient, params))
 
-    def _pure_score(self, params: Params, examples: Example) -> Array:
-        return jax.lax.map(lambda example: self._example_loss(params, example)[0], examples).mean()
+
+def step_outcome(loss: Array, converged: Array, numbers: Any) -> Array:
+    """What the host needs to know of a step, in one transfer."""
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
+    return jnp.stack([loss, converged, finite])
+
+
+def checked_loss(outcome: Array, step: int, warned: bool) -> tuple[float, bool]:
+    """The loss of a `step_outcome`, and whether a failed solve has been warned of, which is done once."""
+    loss, converged, finite = jax.device_get(outcome).tolist()
+    if not (math.isfinite(loss) and finite):
+        culprit = "gradient or update" if math.isfinite(loss) else "loss"
+        raise TrainingError(f"the {culprit} is not finite at step {step}: try a lower learning rate")
+    if converged < 1 and not warned:
+        message = f"at training step {step} a solve was unconverged or past its stability limit"
+        warnings.warn(message, JdenoiseWarning, stacklevel=4)
+    return loss, warned or converged < 1

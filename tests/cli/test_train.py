@@ -15,6 +15,7 @@ import jdenoise as jd
 from jdenoise.cli import main
 from jdenoise.training import run
 from jdenoise.training.config import read_config
+from jdenoise.training.sharding import join_hosts
 from tests import pictures
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -183,6 +184,56 @@ def test_pairs_and_noisy_images_alone_train_at_their_own_sigma(kind, loss, tmp_p
     model = jd.load(tmp_path / "run" / "model.npz")
     assert model.noise_level == pytest.approx(15, rel=0.1)
     assert model.tau > 0.025
+
+
+def test_a_second_run_into_a_busy_folder_is_refused(unbroken, data, tmp_path, capsys):
+    codes = []
+
+    def start_another(record):
+        if record["step"] == 5:
+            before = files(tmp_path)
+            codes.extend(main([*command(data, tmp_path), *flags]) for flags in ([], ["--overwrite"]))
+            assert files(tmp_path) == before
+
+    run.train(read_config(CONFIG, data=data), tmp_path, on_step=start_another)
+    assert codes == [1, 1]
+    assert capsys.readouterr().err.count("another run is training") == 2
+    assert_same_model(tmp_path, unbroken)
+
+
+def test_a_warm_start_resumes_after_its_file_has_gone(unbroken, data, tmp_path):
+    start = shutil.copy(unbroken / "model.npz", tmp_path / "first.npz")
+    path = tmp_path / "warm.toml"
+    path.write_text('training = { start = "first.npz", steps = 4 }\nnoise.sigma = 25\ndata.crop = 12')
+    config = read_config(path, data=data)
+    run.train(
+        config,
+        tmp_path / "run",
+        on_step=lambda _: signal.raise_signal(signal.SIGINT) if _["step"] == 1 else 0,
+    )
+    start.unlink()
+    assert run.train(config, tmp_path / "run").step == 4
+    records = log(tmp_path / "run")
+    assert records[0]["tau"] == pytest.approx(jd.load(unbroken / "model.npz").tau, rel=0.04)
+    assert records[-1]["validation_loss"] < records[-1]["start_validation_loss"]
+
+
+def test_coordinator_auto_outside_a_cluster_is_one_line(data, tmp_path, monkeypatch, capsys):
+    def find_no_cluster():
+        raise ValueError("coordinator_address should be defined.")
+
+    # The real detection may ask a cloud's metadata server.
+    monkeypatch.setattr(jax.distributed, "initialize", find_no_cluster)
+    assert main([*command(data, tmp_path), "--coordinator", "auto"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "found no Slurm" in line
+
+
+def test_a_named_coordinator_listens_there_alone_and_detects_nothing(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: calls.append(options))
+    join_hosts("127.0.0.1:1234", 2, 0)
+    assert calls == [{"coordinator_bind_address": "127.0.0.1:1234", "cluster_detection_method": "deactivate"}]
 
 
 def test_an_empty_folder_is_one_line_and_writes_nothing(tmp_path, capsys):

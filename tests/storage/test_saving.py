@@ -124,7 +124,7 @@ def test_flax_state_round_trips_and_a_template_of_another_size_is_named(tmp_path
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=2), "version 2 is newer"),
+        (lambda header, arrays: header.update(version=3), "version 3 is newer"),
         (lambda header, arrays: header["model"].update(type="os.system"), "unknown model part"),
         (lambda header, arrays: arrays.pop("tau"), "damaged"),
         (lambda header, arrays: arrays.update(extra=1.0), "extra"),

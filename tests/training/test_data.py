@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jdenoise as jd
+from jdenoise.imaging.folders import image_paths, paired_paths
 from jdenoise.training import sources
 from jdenoise.training.batches import Batches
 from jdenoise.training.corruption import Noise
@@ -12,13 +13,17 @@ from tests.pictures import write_folder
 
 
 def batches(found, **options):
-    defaults = {"noise": Noise.of(10), "add_noise": True, "crop": 8, "size": 4, "steps": 40, "seed": 0}
-    return Batches(found, [], **defaults | options)
+    defaults = {"sigma": 10, "kind": "gaussian", "crop": 8, "size": 4, "steps": 40, "seed": 0}
+    return Batches(training=found, validation=None, **defaults | options)
+
+
+def from_folder(folder):
+    return sources.from_files(zip(image_paths(folder)), "grey")
 
 
 def noise_of(kind, value, sigma=20):
     clean = np.full((300, 300, 1), value, np.float32)
-    return (Noise.of(sigma, kind).add(clean, sigma, (0, 255), np.random.default_rng(0)) - clean)[..., 0]
+    return (Noise.of(sigma, kind).add(clean, (0, 255), np.random.default_rng(0))[0] - clean)[..., 0]
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "clipped", "poisson-gaussian", "correlated"])
@@ -38,10 +43,8 @@ def test_clipped_and_shot_noise_depend_on_brightness():
 
 def test_a_batch_depends_on_seed_and_step_alone_and_hosts_share_it():
     found = sources.from_arrays(pictures.crops(), "auto")
-    whole = batches(found, noise=Noise.of((5, 75))).batch(7, range(4))
-    np.testing.assert_array_equal(
-        batches(found, noise=Noise.of((5, 75))).batch(7, [2, 3]).noisy, whole.noisy[2:]
-    )
+    whole = batches(found, sigma=(5, 75)).batch(7, range(4))
+    np.testing.assert_array_equal(batches(found, sigma=(5, 75)).batch(7, [2, 3]).noisy, whole.noisy[2:])
     assert not np.array_equal(batches(found, seed=1).batch(7, range(4)).clean, whole.clean)
     assert len(set(whole.sigma)) == 4
     assert 5 <= whole.sigma.min() < whole.sigma.max() <= 75
@@ -64,9 +67,9 @@ def test_the_split_is_disjoint():
 def test_a_folder_larger_than_the_budget_is_seen_whole_in_bounded_memory(tmp_path):
     images = [np.full((1000, 1000), k, np.uint8) for k in range(40)]
     folder = write_folder(tmp_path / "many", images)
-    sources.from_folder(folder, "grey")  # so that imports are not counted
+    from_folder(folder)  # so that imports are not counted
     tracemalloc.start()
-    stream = batches(sources.from_folder(folder, "grey"), memory=4e6)
+    stream = batches(from_folder(folder), memory=4e6)
     seen = {crop.max() for step in range(40) for crop in stream.batch(step, range(16)).clean}
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -77,8 +80,8 @@ def test_a_folder_larger_than_the_budget_is_seen_whole_in_bounded_memory(tmp_pat
 def test_pairs_are_cropped_and_turned_together(tmp_path):
     write_folder(tmp_path / "clean", [crop // 2 for crop in pictures.crops()])
     write_folder(tmp_path / "noisy", [crop // 2 + 3 for crop in pictures.crops()])
-    found = sources.from_folder(tmp_path, "grey", pairs=True)
-    batch = batches(found, add_noise=False).batch(0, range(4))
+    found = sources.from_files(paired_paths(tmp_path), "grey")
+    batch = batches(found, kind=None).batch(0, range(4))
     np.testing.assert_array_equal(batch.noisy - batch.clean, 3)
     assert found[0].pair_error == 3
 
@@ -87,10 +90,10 @@ def test_pairs_that_do_not_match_are_named(tmp_path):
     write_folder(tmp_path / "clean", pictures.crops(3))
     write_folder(tmp_path / "noisy", pictures.crops(2, side=20))
     with pytest.raises(jd.InputError, match=r"no partner.*clean.2\.png"):
-        sources.from_folder(tmp_path, "grey", pairs=True)
+        sources.from_files(paired_paths(tmp_path), "grey")
     (tmp_path / "clean" / "2.png").unlink()
     with pytest.raises(jd.InputError, match=r"noisy.0\.png is uint8 \(20, 20\) but .*\(32, 32\)"):
-        sources.from_folder(tmp_path, "grey", pairs=True)
+        sources.from_files(paired_paths(tmp_path), "grey")
 
 
 def test_stray_files_are_skipped_with_a_notice_and_a_broken_image_is_an_error(tmp_path):
@@ -98,13 +101,13 @@ def test_stray_files_are_skipped_with_a_notice_and_a_broken_image_is_an_error(tm
     for name in ("Thumbs.db", "._0.png"):
         (folder / name).write_text("stray")
     with pytest.warns(jd.JdenoiseWarning, match=r"2 file.*\._0\.png, Thumbs\.db"):
-        assert len(sources.from_folder(folder, "grey")) == 2
+        assert len(from_folder(folder)) == 2
     (folder / "1.png").write_bytes(b"broken")
     with pytest.raises(jd.InputError, match=r"1\.png"), pytest.warns(jd.JdenoiseWarning):
-        sources.from_folder(folder, "grey")
+        from_folder(folder)
 
 
 def test_mixed_depths_are_refused(tmp_path):
     folder = write_folder(tmp_path / "data", [np.zeros((4, 4), dtype) for dtype in (np.uint8, np.uint16)])
     with pytest.raises(jd.InputError, match=r"uint8 .* uint16"):
-        sources.from_folder(folder, "grey")
+        from_folder(folder)

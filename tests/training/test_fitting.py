@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import jdenoise as jd
+from jdenoise import methods
 from jdenoise.training.batches import Example
 from jdenoise.training.losses import masked_risk, stein_risk
 from jdenoise.training.optimizers import make_optimizer
@@ -48,14 +49,49 @@ def test_parameters_stay_positive_under_a_reckless_optimiser():
 
 
 def test_the_best_model_by_validation_is_returned_and_a_seed_repeats():
-    def uphill(seed):
-        return jd.fit(Shrink(1.0), IMAGES, loss="mse", optimizer=optax.scale(0.002), seed=seed, **SMALL)
+    def down_then_up(seed):
+        optimizer = optax.scale_by_schedule(lambda step: jnp.where(step < 8, -0.002, 0.002))
+        return jd.fit(Shrink(1.0), IMAGES, loss="mse", optimizer=optimizer, seed=seed, **SMALL)
 
-    result = uphill(0)
+    result = down_then_up(0)
     best = min((r for r in result.history if "validation_loss" in r), key=lambda r: r["validation_loss"])
-    assert best["step"] < 25
+    assert best["step"] == 8
     assert result.model.weight == pytest.approx(best["weight"])
-    assert uphill(0).history == result.history != uphill(1).history
+    assert down_then_up(0).history == result.history != down_then_up(1).history
+
+
+@pytest.mark.parametrize("images", [IMAGES, IMAGES[:1]], ids=["held-out", "single"])
+def test_the_start_is_returned_if_no_step_beats_it(images):
+    with pytest.warns(jd.JdenoiseWarning, match="no step validated better"):
+        model, history = jd.fit(Shrink(1.0), images, loss="mse", optimizer=optax.scale(0.002), **SMALL)
+    assert model.weight == 1
+    assert history[-1]["start_validation_loss"] == pytest.approx(1, abs=0.05)  # the noise, left as it is
+    assert history[-1]["weight"] > 1
+
+
+def test_a_warm_start_by_name_works_in_other_units():
+    options = SMALL | {"sigma": 0.1, "steps": 4, "loss": "mse"}
+    model, history = jd.fit("im-pm", [image / 255 for image in IMAGES], **options)
+    assert model.noise_level == methods.resolve("im-pm").noise_level
+    assert history[-1]["validation_loss"] < 0.4
+
+
+def test_a_fitted_model_in_other_units_is_not_made_worse():
+    fitted = WEAK.replace(diffusivity=jd.PeronaMalik(40.0), tau=0.1, noise_level=25.0)
+    with pytest.warns(jd.JdenoiseWarning, match="no step validated better"):
+        result = jd.fit(
+            fitted, [image * 257.0 for image in IMAGES], **SMALL | {"sigma": 25 * 257, "steps": 2}
+        )
+    assert result.model is fitted
+
+
+def test_the_rate_rises_holds_and_cools_down():
+    optimizer = make_optimizer("sgd", 1.0, 8, warmup=1, cooldown=4)
+    state, rates = optimizer.init(0.0), []
+    for _ in range(8):
+        update, state = optimizer.update(jnp.array(-1.0), state)
+        rates.append(float(update))
+    assert rates == [0.5, 1, 1, 1, 1, 0.75, 0.5, 0.25]
 
 
 def test_the_result_is_the_same_in_any_unit():
