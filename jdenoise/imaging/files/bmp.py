@@ -4,23 +4,39 @@ import io
 import struct
 from pathlib import Path
 
+import numpy as np
 from PIL.BmpImagePlugin import BmpImageFile
 
 from jdenoise.imaging.files import pillow
 from jdenoise.imaging.files.image import PALETTE_CAVEAT, ImageFile, Metadata, check_size, picture_axes
 
-FILE_HEADER_SIZE, BASIC_HEADER_SIZE, V5_HEADER_SIZE = 14, 40, 124
-EMBEDDED_PROFILE, SRGB = b"DEBM", b"BGRs"  # "MBED" and "sRGB", little-endian
+FILE_HEADER_SIZE, BASIC_HEADER_SIZE, V4_HEADER_SIZE, V5_HEADER_SIZE = 14, 40, 108, 124
+# "MBED", "LINK" and "sRGB", little-endian
+EMBEDDED_PROFILE, LINKED_PROFILE, SRGB, CALIBRATED = b"DEBM", b"KNIL", b"BGRs", bytes(4)
 BIT_FIELDS, BGRA_MASKS = 3, (0x00FF0000, 0x0000FF00, 0x000000FF, 0xFF000000)
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:
-    with BmpImageFile(path) as opened:
+    data = path.read_bytes()
+    with BmpImageFile(io.BytesIO(data)) as opened:
         check_size([(opened.size, "XY")], max_pixels)
-        pixels = pillow.pixels_of(opened)
+        pixels = _grey_pixels(data, opened.mode) if opened.mode in ("1", "L") else pillow.pixels_of(opened)
         dpi = opened.info.get("dpi")
-    metadata = Metadata(icc_profile=_embedded_profile(path), dpi=dpi if dpi and min(dpi) > 0 else None)
+    header = data[FILE_HEADER_SIZE : FILE_HEADER_SIZE + V5_HEADER_SIZE].ljust(V5_HEADER_SIZE)
+    header_size, colour_space, gamma, offset, size = struct.unpack("<I52x4s36x12s4xII4x", header)
+    has_profile = header_size == V5_HEADER_SIZE and colour_space == EMBEDDED_PROFILE
+    profile_end = FILE_HEADER_SIZE + offset + size if has_profile else 0
+    profile = data[profile_end - size : profile_end] if has_profile else b""
+    metadata = Metadata(icc_profile=profile or None, dpi=dpi if dpi and min(dpi) > 0 else None)
     image = ImageFile(pixels, picture_axes(pixels), metadata=metadata)
+    if header_size >= V4_HEADER_SIZE and (
+        colour_space == LINKED_PROFILE or (colour_space == CALIBRATED and any(gamma))
+    ):
+        image = image.with_caveat("the colour space in the BMP header was dropped")
+    # Some writers leave the file's size at 0, or forget the headers in it.
+    declared, pixel_offset = struct.unpack_from("<I4xI", data, 2)
+    if declared and declared + pixel_offset != len(data):
+        image = image.without_trailer(data[max(declared, profile_end) :])
     return image.with_caveat(PALETTE_CAVEAT) if opened.mode == "P" else image
 
 
@@ -43,12 +59,10 @@ def write(path: Path, image: ImageFile) -> None:
         file.writelines([header, data[end:], profile])
 
 
-def _embedded_profile(path: Path) -> bytes | None:
-    with path.open("rb") as file:
-        file.seek(FILE_HEADER_SIZE)
-        header = file.read(V5_HEADER_SIZE).ljust(V5_HEADER_SIZE)
-        header_size, colour_space, offset, size = struct.unpack("<I52x4s52xII4x", header)
-        if header_size != V5_HEADER_SIZE or colour_space != EMBEDDED_PROFILE:
-            return None
-        file.seek(FILE_HEADER_SIZE + offset)
-        return file.read(min(size, path.stat().st_size)) or None
+def _grey_pixels(data: bytes, mode: str) -> np.ndarray:
+    """Pillow guesses a grey file's depth from its palette. With a tint, it heeds the header instead."""
+    tinted = bytearray(data)
+    tinted[FILE_HEADER_SIZE + int.from_bytes(data[FILE_HEADER_SIZE : FILE_HEADER_SIZE + 4], "little")] = 1
+    with BmpImageFile(io.BytesIO(tinted)) as opened:
+        indices = np.array(opened)
+    return indices > 0 if mode == "1" else indices

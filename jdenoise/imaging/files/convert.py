@@ -1,11 +1,13 @@
 """Fit an image to what a format can hold. Each change leaves a caveat; losing pages or values is refused."""
 
 import io
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from jdenoise.errors import InputError
+from jdenoise.imaging.files import xmp
 from jdenoise.imaging.files.formats import JPEG, NIFTI, NPY, WEBP, Format
 from jdenoise.imaging.files.image import USUAL_BANDS, ImageFile, Native, picture_axes
 
@@ -14,6 +16,8 @@ METADATA_NAMES = {
     "exif": "the EXIF data",
     "xmp": "the XMP data",
     "dpi": "the resolution",
+    "aspect": "the pixels' aspect ratio",
+    "nodata": "the nodata value",
     "text": "the text fields",
     "animation": "the frame timing",
 }
@@ -24,8 +28,10 @@ JPEG_SEGMENT_BYTES = 65504  # what is left after the longest prefix, that of XMP
 def check_fits(image: ImageFile, target: Format) -> None:
     if _is_native(image, target) and not target.bands:
         return
-    if not _keeps_series(image, target) and not all(other.is_preview for other in image.others):
-        raise InputError(f"{target.name} cannot hold {len(image.series)} series of pages; write a TIFF")
+    if not _keeps_series(image, target):
+        image, *others = _pictures(image)
+        if others:
+            raise InputError(f"{target.name} cannot hold {1 + len(others)} series of pages; write a TIFF")
     if not target.bands:
         return
     if image.planes > 1 and not (image.metadata.animation and "animation" in target.holds):
@@ -41,12 +47,19 @@ def check_fits(image: ImageFile, target: Format) -> None:
 
 def fit_to(image: ImageFile, target: Format) -> ImageFile:
     """Return the image as `target.write` takes it. It must have passed `check_fits`."""
-    if lost := _losses(image, target):
-        image = image.with_caveat(f"{target.name} cannot hold {', '.join(lost)}")
+    lost = []
     if not _keeps_series(image, target):
-        image = replace(image, others=())
+        main = _pictures(image)[0]
+        lost = sorted({_companion_name(series) for series in image.series if series is not main})
+        image = replace(main, others=(), caveats=(*image.caveats, *main.caveats))
+    if lost := _losses(image, target) + lost:
+        image = image.with_caveat(f"{target.name} cannot hold {', '.join(lost)}")
+    if image.metadata.dpi and not all(_holds_resolution(target, dpi) for dpi in image.metadata.dpi):
+        caveat = f"{target.name} cannot hold a resolution of {max(image.metadata.dpi):,.6g} dpi"
+        image = image.with_metadata(dpi=None).with_caveat(caveat)
     if not _is_native(image, target):
         image = replace(image, native=Native())
+        image = image.with_metadata(xmp=xmp.without(image.metadata.xmp, xmp.ATTACHMENTS))
         if target is JPEG:
             image = _without_long_fields(image)
     if "rescale" not in target.holds:
@@ -61,8 +74,9 @@ def fit_to(image: ImageFile, target: Format) -> ImageFile:
 
 
 def plain_picture(image: ImageFile) -> np.ndarray:
-    if image.planes > 1 or not all(other.is_preview for other in image.others):
-        raise InputError(f"it is a stack of {sum(series.planes for series in image.series)} pictures")
+    image, *others = pictures = _pictures(image)
+    if image.planes > 1 or others:
+        raise InputError(f"it is a stack of {sum(series.planes for series in pictures)} pictures")
     if image.bands.rstrip("Aa") not in PICTURE_BANDS:
         raise InputError(f"it has {len(image.bands)} bands")
     pixels = _fit_bands(_as_frames(_real_values(image)), ("L", "RGB")).pixels
@@ -77,6 +91,22 @@ def transposed(image: ImageFile, order: str) -> ImageFile:
     )
 
 
+def _pictures(image: ImageFile) -> list[ImageFile]:
+    """The series that do not merely accompany another."""
+    return [series for series in image.series if not series.is_preview and not series.is_auxiliary] or [image]
+
+
+def _companion_name(series: ImageFile) -> str:
+    return "the embedded mask, gain map or depth map" if series.is_auxiliary else "the embedded previews"
+
+
+def _holds_resolution(target: Format, dpi: float) -> bool:
+    if target.dpi_steps is None:
+        return True
+    step, most = target.dpi_steps
+    return dpi / step <= most and math.isclose(round(dpi / step), dpi / step, rel_tol=0.02)
+
+
 def _is_native(image: ImageFile, target: Format) -> bool:
     return image.native.format_name == target.name
 
@@ -87,11 +117,10 @@ def _keeps_series(image: ImageFile, target: Format) -> bool:
 
 def _losses(image: ImageFile, target: Format) -> list[str]:
     held = target.holds
-    lost = [name for key, name in METADATA_NAMES.items() if getattr(image.metadata, key) and key not in held]
+    present = (key for key in METADATA_NAMES if getattr(image.metadata, key) not in (None, b"", {}))
+    lost = [METADATA_NAMES[key] for key in present if key not in held]
     if image.spacing and "spacing" not in held:
         lost.append("the voxel spacing")
-    if image.others and not _keeps_series(image, target):
-        lost.append("the embedded previews")
     if target is NPY and not _is_native(image, NPY) and image.axes.strip("Q") not in ("YX", "YXS", "ZYX"):
         lost.append(f"the axis names {image.axes}")
     return lost if _is_native(image, target) else lost + image.native.losses()
@@ -133,6 +162,7 @@ def _fit_bands(image: ImageFile, allowed: tuple[str, ...]) -> ImageFile:
     bands = image.bands.rstrip("Aa")
     colour, alpha = pixels[..., : len(bands)], pixels[..., len(bands) : len(bands) + 1]
     white = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "ui" else 1
+    white = 2**image.metadata.bits - 1 if image.metadata.bits else white
     if alpha.size and "RGBA" not in allowed:
         image, alpha = image.with_caveat("the alpha channel was dropped"), alpha[..., :0]
     elif image.bands[len(bands) :].startswith("a"):
@@ -140,7 +170,7 @@ def _fit_bands(image: ImageFile, allowed: tuple[str, ...]) -> ImageFile:
     if len(image.bands) > len(bands) + 1:
         image = image.with_caveat("alpha channels after the first were dropped")
     if bands == "W":
-        colour, bands = (white - colour if pixels.dtype.kind == "f" else ~colour), "L"
+        colour, bands = (white - colour if pixels.dtype.kind in "fu" else ~colour), "L"
     if bands == "CMYK" and bands not in allowed:
         colour, bands = _rgb_from_inks(colour, white, image.metadata.icc_profile), "RGB"
         image = image.with_metadata(icc_profile=None).with_caveat("CMYK was converted to RGB")
@@ -173,8 +203,10 @@ def _fit_depth(image: ImageFile, dtypes: tuple[str, ...]) -> ImageFile:
     if pixels.dtype == bool and ("bool" not in dtypes or image.bands != "L"):
         return replace(image, pixels=_bytes_from_bits(pixels))
     if pixels.dtype.name not in dtypes:
-        pixels = ((pixels + np.uint32(128)) // 257).astype(np.uint8)
-        return replace(image, pixels=pixels).with_caveat("16 bits were reduced to 8")
+        bits = image.metadata.bits or 16
+        white = np.uint32(2**bits - 1)
+        pixels = ((np.minimum(pixels, white) * 255 + white // 2) // white).astype(np.uint8)
+        return replace(image, pixels=pixels).with_caveat(f"{bits} bits were reduced to 8")
     return image
 
 

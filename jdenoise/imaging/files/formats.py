@@ -20,6 +20,7 @@ class Format:
     bands: tuple[str, ...] = ()  # empty for the formats that take any array
     dtypes: tuple[str, ...] = ()
     max_side: int = 2**31 - 1
+    dpi_steps: tuple[float, int] | None = None  # the step in which it counts dpi, and the most steps
 
     @property
     def module(self) -> str:
@@ -33,22 +34,25 @@ class Format:
 
 
 PHOTO_METADATA = ("icc_profile", "exif", "xmp")
+PER_METRE = (0.0254, 2**31 - 1)
 PNG = Format(
     "PNG",
     (".png", ".apng"),
     rb"\x89PNG",
-    holds=(*PHOTO_METADATA, "dpi", "text", "animation"),
+    holds=(*PHOTO_METADATA, "dpi", "aspect", "text", "animation"),
     bands=("L", "LA", "RGB", "RGBA"),
     dtypes=("bool", "uint8", "uint16"),
+    dpi_steps=PER_METRE,
 )
 JPEG = Format(
     "JPEG",
     (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"),
     rb"\xff\xd8\xff",
-    holds=(*PHOTO_METADATA, "dpi", "text"),
+    holds=(*PHOTO_METADATA, "dpi", "aspect", "text"),
     bands=("L", "RGB", "CMYK"),
     dtypes=("uint8",),
     max_side=65500,
+    dpi_steps=(1, 2**16 - 1),
 )
 WEBP = Format(
     "WebP",
@@ -66,12 +70,13 @@ BMP = Format(
     holds=("icc_profile", "dpi"),
     bands=("L", "RGB", "RGBA"),
     dtypes=("bool", "uint8"),
+    dpi_steps=PER_METRE,
 )
 TIFF = Format(
     "TIFF",
     (".tif", ".tiff", ".btf"),
     rb"II[*+]\x00|MM\x00[*+]",
-    holds=(*PHOTO_METADATA, "dpi", "text", "spacing", "series"),
+    holds=(*PHOTO_METADATA, "dpi", "aspect", "text", "nodata", "spacing", "series"),
 )
 NPY = Format("NPY", (".npy",), rb"\x93NUMPY", holds=())
 NIFTI = Format("NIfTI", (".nii", ".nii.gz"), rb"\x1f\x8b|....n\+2|.{344}n\+1", holds=("spacing", "rescale"))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from jdenoise.errors import InputError
 MAX_PIXELS = 1_200_000_000
 USUAL_BANDS = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 PALETTE_CAVEAT = "the palette was expanded, since denoising makes colours that it lacks"
+CREDENTIALS_CAVEAT = "the content credentials were dropped, since they sign the old pixels"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ class Metadata:
     text: Mapping[str, str] = field(default_factory=dict)
     animation: Animation | None = None
     rescale: tuple[float, float] | None = None  # real value = slope * stored value + intercept
+    aspect: tuple[int, int] | None = None  # like `dpi` but without a unit, for pixels that are not square
+    nodata: float | None = None  # the stored value that marks a sample as missing
+    bits: int | None = None  # how many the samples use, if fewer than their dtype has
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,10 @@ class Native:
     def losses(self) -> list[str]:
         """Name what is lost on the way to another format."""
         return []
+
+    def for_dtype(self, dtype: np.dtype) -> "Native":
+        """The same for pixels of another type. Raises `InputError` if it cannot describe them."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +66,9 @@ class ImageFile:
         others: The file's further series, such as pages of another size.
         is_preview: Whether this series only accompanies the main picture.
         caveats: What reading had to change. Writing reports these as warnings.
+        is_auxiliary: Whether this series is no picture but data about one, such as a mask or a gain map.
+        mask: False where the file's own mask says that a pixel has no data. It broadcasts against `pixels`.
+        is_depth_guessed: Whether Z stands for planes that the file does not explain.
     """
 
     pixels: np.ndarray
@@ -69,6 +81,9 @@ class ImageFile:
     others: tuple["ImageFile", ...] = ()
     is_preview: bool = False
     caveats: tuple[str, ...] = ()
+    is_auxiliary: bool = False
+    mask: np.ndarray | None = None
+    is_depth_guessed: bool = False
 
     def __post_init__(self) -> None:
         if len(self.axes) != self.pixels.ndim or any(self.axes.count(axis) != 1 for axis in "XY"):
@@ -98,6 +113,24 @@ class ImageFile:
 
     def with_caveat(self, caveat: str) -> "ImageFile":
         return replace(self, caveats=(*self.caveats, caveat))
+
+    def without_trailer(self, trailer: bytes) -> "ImageFile":
+        """Note the bytes that follow the image in its file, unless they are only padding."""
+        if is_padding(trailer):
+            return self
+        return self.with_caveat(f"{len(trailer):,} bytes after the end of the image were dropped")
+
+
+def is_padding(data: bytes) -> bool:
+    return not data.strip(b"\0\xff")
+
+
+def aspect_of(x: float, y: float) -> tuple[int, int] | None:
+    """`Metadata.aspect` for these densities, in numbers that every format can store."""
+    if min(x, y) <= 0 or x == y:
+        return None
+    small, large = Fraction(min(x, y) / max(x, y)).limit_denominator(2**16 - 1).as_integer_ratio()
+    return (small or 1, large) if x < y else (large, small or 1)
 
 
 def picture_axes(pixels: np.ndarray, *, animated: bool = False) -> str:

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,20 @@ from typing import Any
 import numpy as np
 from numpy.lib import recfunctions
 
-from jdenoise.errors import InputError
+from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.files.convert import transposed
 from jdenoise.imaging.files.image import ImageFile, Metadata, Native, check_size
 from jdenoise.imaging.files.logs import captured_log
+from jdenoise.imaging.files.units import MICROMETRES
 
 try:
     import nibabel
 except ImportError as error:
     raise InputError("NIfTI needs nibabel: pip install nibabel") from error
 
+MAX_TRAILER = 2**26
 AXES = "XYZTCQQ"
-UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
+UNITS = {1: "m", 2: "mm", 3: "µm"}  # by their code, the lowest three bits of `xyzt_units`
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,13 @@ class NiftiHeader(Native):
 
     def losses(self) -> list[str]:
         return ["the NIfTI header with its affine"]
+
+    def for_dtype(self, dtype: np.dtype) -> "NiftiHeader":
+        if self.header.get_data_dtype().names or dtype == np.float16:
+            raise InputError(f"this NIfTI file cannot hold {dtype} values")
+        header = self.header.copy()
+        header.set_data_dtype(dtype)
+        return NiftiHeader(header)
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:
@@ -45,7 +55,8 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         axes = AXES[: len(stored.shape)]
         check_size([(stored.shape, axes)], max_pixels)
         pixels = stored.dataobj.get_unscaled()
-        file.read(1)  # gzip checks its checksum only at the end
+        file.seek(stored.dataobj.offset + pixels.nbytes)
+        trailer = file.read(MAX_TRAILER)  # gzip checks its checksum only at the end
     header, rescale = stored.header, (float(stored.dataobj.slope), float(stored.dataobj.inter))
     zooms = zip("XYZ", header.get_zooms(), strict=False)
     if pixels.dtype.names:
@@ -54,10 +65,10 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         pixels,
         axes,
         spacing={axis: float(size) for axis, size in zooms if 0 < size < np.inf},
-        unit=UNITS.get(header.get_xyzt_units()[0]),
+        unit=UNITS.get(int(header["xyzt_units"]) & 7),
         metadata=Metadata(rescale=None if rescale == (1, 0) else rescale),
         native=NiftiHeader(header),
-    )
+    ).without_trailer(trailer)
 
 
 def write(path: Path, image: ImageFile) -> None:
@@ -94,8 +105,19 @@ def _from_other_format(image: ImageFile) -> Any:
         pixels = pixels.astype(np.uint8 if pixels.dtype == bool else np.float32)
     if is_colour:
         pixels = _voxels(pixels, image)
-    affine = np.diag([*(image.spacing.get(axis, 1.0) for axis in "XYZ"), 1.0])
+    unit, factor = _nearest_unit(image.unit)
+    affine = np.diag([*(factor * image.spacing.get(axis, 1.0) for axis in "XYZ"), 1.0])
     kind = nibabel.Nifti1Image if max(pixels.shape) < 2**15 else nibabel.Nifti2Image
     stored = kind(pixels, affine, dtype=pixels.dtype)
-    stored.header.set_xyzt_units({unit: name for name, unit in UNITS.items()}.get(image.unit or ""))
+    stored.header["xyzt_units"] = unit
     return stored
+
+
+def _nearest_unit(unit: str | None) -> tuple[int, float]:
+    """The code of one of NIfTI's three units, and the factor that converts to it."""
+    if unit in MICROMETRES:
+        factors = {code: MICROMETRES[unit] / MICROMETRES[known] for code, known in UNITS.items()}
+        return min(factors.items(), key=lambda item: abs(np.log(item[1])))
+    if unit not in (None, "pixel", "pixels"):
+        warnings.warn(f"NIfTI cannot hold the unit {unit!r}", JdenoiseWarning, stacklevel=2)
+    return 0, 1.0

@@ -20,11 +20,13 @@ def read(path: Path, max_pixels: int) -> ImageFile:
             npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
         )
         shape, _, dtype = read_header(file)
-    if dtype.kind not in "buif" or len(shape) < 2:
-        raise InputError(f"an array of type {dtype} and shape {shape} is not an image")
-    axes = _axes(shape)
-    check_size([(shape, axes)], max_pixels)
-    return ImageFile(np.load(path, allow_pickle=False), axes, native=NpyArray())
+        if dtype.kind not in "buif" or len(shape) < 2:
+            raise InputError(f"an array of type {dtype} and shape {shape} is not an image")
+        axes = guess_axes(shape)
+        check_size([(shape, axes)], max_pixels)
+        file.seek(0)
+        pixels = np.load(file, allow_pickle=False)
+        return ImageFile(pixels, axes, native=NpyArray(), is_depth_guessed=True).without_trailer(file.read())
 
 
 def write(path: Path, image: ImageFile) -> None:
@@ -32,7 +34,7 @@ def write(path: Path, image: ImageFile) -> None:
         np.save(file, image.pixels, allow_pickle=False)
 
 
-def _axes(shape: tuple[int, ...]) -> str:
+def guess_axes(shape: tuple[int, ...]) -> str:
     if len(shape) > 2 and shape[-1] <= 4:
         return "YXS".rjust(len(shape), "Q")
     if len(shape) == 3 and shape[0] > 4:  # fewer planes could as well be channels

@@ -32,26 +32,38 @@ def orientation_of(image: ImageFile) -> int | None:
 
 
 def upright(image: ImageFile, orientation: int | None = None) -> ImageFile:
-    orientation = orientation or orientation_of(image) or 1
+    return _turned(image, orientation or orientation_of(image) or 1, label=1)
+
+
+def as_stored(image: ImageFile, orientation: int) -> ImageFile:
+    """Undo `upright`."""
+    return _turned(image, {6: 8, 8: 6}.get(orientation, orientation), label=orientation)
+
+
+def _turned(image: ImageFile, orientation: int, label: int) -> ImageFile:
     if orientation not in FLIPS:
         return image
     pixels = np.flip(image.pixels, tuple(map(image.axes.index, FLIPS[orientation])))
-    exif, xmp, dpi, spacing = image.metadata.exif, image.metadata.xmp, image.metadata.dpi, image.spacing
+    metadata, spacing = image.metadata, image.spacing
     if swapped := orientation >= 5:
         pixels = pixels.swapaxes(image.axes.index("Y"), image.axes.index("X"))
-        dpi = dpi and (dpi[1], dpi[0])
+        dpi, aspect = metadata.dpi, metadata.aspect
+        metadata = replace(metadata, dpi=dpi and dpi[::-1], aspect=aspect and aspect[::-1])
         spacing = {{"X": "Y", "Y": "X"}.get(axis, axis): size for axis, size in spacing.items()}
-    return replace(image, pixels=np.ascontiguousarray(pixels), spacing=spacing).with_metadata(
-        exif=exif and _upright_exif(exif, swapped), xmp=xmp and XMP_ORIENTATION.sub(rb"\g<1>1", xmp), dpi=dpi
+    return replace(
+        image, pixels=np.ascontiguousarray(pixels), spacing=spacing, metadata=metadata
+    ).with_metadata(
+        exif=metadata.exif and _turned_exif(metadata.exif, swapped, label),
+        xmp=metadata.xmp and XMP_ORIENTATION.sub(rb"\g<1>%d" % label, metadata.xmp),
     )
 
 
-def _upright_exif(data: bytes, swapped: bool) -> bytes:
+def _turned_exif(data: bytes, swapped: bool, label: int) -> bytes:
     exif = _Exif(data)
     with suppress(struct.error):  # a damaged block is patched as far as it goes
         entries = exif.entries(exif.first)
         if ORIENTATION in entries:
-            exif.pack("HIHH", entries[ORIENTATION] + 2, 3, 1, 1, 0)  # one SHORT of value 1
+            exif.pack("HIHH", entries[ORIENTATION] + 2, 3, 1, label, 0)  # one SHORT
         # Unlink the thumbnail, which would now show on its side.
         exif.pack("I", exif.first + 2 + ENTRY_SIZE * exif.unpack("H", exif.first), 0)
         if EXIF_DIRECTORY in entries:

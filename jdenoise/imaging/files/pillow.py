@@ -2,34 +2,38 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
+import PIL.ImageFile
 from PIL import Image
 
 from jdenoise.imaging.files.image import ImageFile, Metadata
 from jdenoise.imaging.files.orientation import EXIF_PREFIX
 
-_limit_lock = threading.Lock()
+_settings_lock = threading.Lock()
+
+
+def without_pixel_limit() -> AbstractContextManager[None]:
+    """Lift Pillow's global limit for a moment. The readers apply `max_pixels` instead."""
+    return _setting(Image, "MAX_IMAGE_PIXELS", None)
+
+
+def with_buffer(size: int) -> AbstractContextManager[None]:
+    """Let the encoders use a buffer of `size` bytes, where Pillow would guess at one."""
+    return _setting(PIL.ImageFile, "MAXBLOCK", size)
 
 
 @contextmanager
-def without_pixel_limit() -> Iterator[None]:
-    """Lift Pillow's global limit for a moment. The readers apply `max_pixels` instead."""
-    with _limit_lock:
-        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+def _setting(module: object, name: str, value: object) -> Iterator[None]:
+    with _settings_lock:
+        before = getattr(module, name)
+        setattr(module, name, value)
         try:
             yield
         finally:
-            Image.MAX_IMAGE_PIXELS = limit
-
-
-def each_frame(opened: Image.Image) -> Iterator[Image.Image]:
-    """Unlike Pillow's iterator, this fails on a file that ends before its last frame."""
-    for index in range(getattr(opened, "n_frames", 1)):
-        opened.seek(index)
-        yield opened
+            setattr(module, name, before)
 
 
 def pixels_of(picture: Image.Image) -> np.ndarray:
@@ -38,13 +42,6 @@ def pixels_of(picture: Image.Image) -> np.ndarray:
     if picture.mode == "P" or "transparency" in picture.info:
         picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
     return np.array(picture)
-
-
-def frames_of(animation: Image.Image) -> tuple[np.ndarray, tuple[float, ...]]:
-    """The frames as they are shown, and the milliseconds that each lasts."""
-    frames = [(pixels_of(frame), frame.info.get("duration", 0)) for frame in each_frame(animation)]
-    pixels, durations = zip(*frames, strict=True)
-    return np.stack(pixels), durations
 
 
 def metadata_of(picture: Image.Image) -> Metadata:

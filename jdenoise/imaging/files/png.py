@@ -1,30 +1,30 @@
 """PNG and animated PNG. libpng codes the pixels, as Pillow cuts 16-bit colour to 8; the chunks are ours."""
 
-import io
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 
-from jdenoise.errors import InputError
+from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.imaging.files import apng, xmp
+from jdenoise.imaging.files.apng import Chunk
 from jdenoise.imaging.files.image import (
+    CREDENTIALS_CAVEAT,
     PALETTE_CAVEAT,
-    Animation,
     ImageFile,
     Metadata,
     Native,
+    aspect_of,
     check_size,
     picture_axes,
 )
 from jdenoise.imaging.files.logs import captured_log
-from jdenoise.imaging.files.orientation import EXIF_PREFIX, upright
-
-Chunk = tuple[bytes, bytes | memoryview]
+from jdenoise.imaging.files.orientation import EXIF_PREFIX, FLIPS, orientation_of, upright
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 GREY, PALETTE = 0, 3
@@ -33,8 +33,15 @@ XMP_KEYWORD = "XML:com.adobe.xmp"
 MAX_INFLATED_BYTES = 2**26
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 COLOUR_SPACE_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
-# The standard marks these as unsafe to copy, but they stay true while the colour type and depth do.
-LAYOUT_CHUNKS = (b"bKGD", b"sBIT")
+# Chunks that are written afresh, from the pixels and the metadata. iDOT is an index of the pixel data.
+REWRITTEN = (
+    *(b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"iDOT", b"acTL", b"fcTL", b"fdAT"),
+    *(b"iCCP", b"pHYs", b"eXIf", *TEXT_CHUNKS),
+)
+# These stay true while the colour type and depth do, and these while the picture is not turned.
+VALUE_CHUNKS = (b"bKGD", b"sBIT", b"pCAL")
+GEOMETRY_CHUNKS = (b"sCAL", b"sTER", b"oFFs")
+CREDENTIALS = b"caBX"
 
 
 @dataclass(frozen=True)
@@ -46,21 +53,32 @@ class PngChunks(Native):
     def losses(self) -> list[str]:
         return [f"the PNG chunk {kind.decode('latin-1')}" for kind in dict(self.chunks) if kind != b"sRGB"]
 
+    def for_dtype(self, dtype: np.dtype) -> "PngChunks":
+        if stale := [kind.decode() for kind, _ in self.chunks if kind in VALUE_CHUNKS]:
+            warnings.warn(
+                f"the PNG chunk {stale[0]} does not fit {dtype}, and was dropped", JdenoiseWarning, 2
+            )
+        return PngChunks(tuple(chunk for chunk in self.chunks if chunk[0] not in VALUE_CHUNKS))
+
 
 def read(path: Path, max_pixels: int) -> ImageFile:
     with path.open("rb") as file:
         width, height, depth, colour_type = struct.unpack(">16xIIBB", file.read(26).ljust(26, b"\0"))
     check_size([((height, width), "YX")], max_pixels)
     data = path.read_bytes()
-    chunks = [(kind, bytes(body)) for kind, body in _split(data) if kind not in (b"IDAT", b"fdAT")]
+    every = list(_split(data))
+    chunks = [(kind, bytes(body)) for kind, body in every if kind not in (b"IDAT", b"fdAT")]
     found = dict(chunks)
-    frames, plays = struct.unpack(">II", found[b"acTL"]) if b"acTL" in found else (0, 0)
+    frames = int.from_bytes(found.get(b"acTL", b"")[:4])
     if frames and data.find(b"IDAT") < data.find(b"fcTL"):
         frames += 1  # the poster
     check_size([((frames, height, width), "TYX")], max_pixels)
 
     with captured_log("imagecodecs"):
-        pixels, animation = _decode_animation(data, depth, plays) if frames else (_decode(data), None)
+        if frames > 1:
+            pixels, animation = apng.decode(every, lambda still: _decode(b"".join(_joined(still))))
+        else:
+            pixels, animation = _decode(data), None
     caveats = []
     if colour_type == PALETTE:
         caveats.append(PALETTE_CAVEAT)
@@ -71,25 +89,30 @@ def read(path: Path, max_pixels: int) -> ImageFile:
     elif depth < 8:
         caveats.append(f"{depth}-bit grey is stored in 8 bits")
 
-    native = PngChunks(tuple(chunk for chunk in chunks if _is_copied(*chunk, same_layout=not caveats)))
     metadata = replace(_metadata(chunks), animation=animation)
-    axes = picture_axes(pixels, animated=bool(animation))
-    return upright(ImageFile(pixels, axes, metadata=metadata, native=native, caveats=tuple(caveats)))
+    image = ImageFile(
+        pixels, picture_axes(pixels, animated=bool(animation)), metadata=metadata, caveats=tuple(caveats)
+    )
+    end = len(SIGNATURE) + sum(12 + len(body) for _, body in every) + 12
+    return upright(_with_other_chunks(image, chunks).without_trailer(data[end:]))
 
 
 def write(path: Path, image: ImageFile) -> None:
     animation = image.metadata.animation if "T" in image.axes else None
-    frames = image.pixels if animation else image.pixels[None]
-    header, *first_data = _encode(frames[0])
-    chunks = [header, *_metadata_chunks(image.metadata)]
+    frames = [_encode(frame) for frame in (image.pixels if animation else [image.pixels])]
+    chunks = [frames[0][0], *_metadata_chunks(image.metadata)]
     if isinstance(image.native, PngChunks):
         chunks += image.native.chunks
-    chunks += _animation_chunks(frames, first_data, animation) if animation else first_data
+    data = [frame[1:] for frame in frames]
+    chunks += apng.encode(data, image.pixels.shape[1:], animation) if animation else data[0]
     with path.open("wb") as file:
-        file.write(SIGNATURE)
-        for kind, body in [*chunks, (b"IEND", b"")]:
-            checksum = zlib.crc32(body, zlib.crc32(kind))
-            file.writelines([len(body).to_bytes(4), kind, body, checksum.to_bytes(4)])
+        file.writelines(_joined(chunks))
+
+
+def _joined(chunks: list[Chunk]) -> Iterator[bytes | memoryview]:
+    yield SIGNATURE
+    for kind, body in [*chunks, (b"IEND", b"")]:
+        yield from (len(body).to_bytes(4), kind, body, zlib.crc32(body, zlib.crc32(kind)).to_bytes(4))
 
 
 def _split(data: bytes | bytearray) -> Iterator[Chunk]:
@@ -103,13 +126,28 @@ def _split(data: bytes | bytearray) -> Iterator[Chunk]:
     raise InputError("the file is truncated")
 
 
-def _is_copied(kind: bytes, body: bytes, *, same_layout: bool) -> bool:
-    if kind == b"pHYs":
-        return body[8:] == b"\0"  # a bare aspect ratio; a resolution goes into the metadata
-    if kind in LAYOUT_CHUNKS:
-        return same_layout
-    is_safe_to_copy = kind[3:].islower() and kind not in (*TEXT_CHUNKS, b"eXIf")
-    return is_safe_to_copy or kind in (*COLOUR_SPACE_CHUNKS, b"tIME")
+def _with_other_chunks(image: ImageFile, chunks: list[tuple[bytes, bytes]]) -> ImageFile:
+    """Keep each chunk that stays true of the new pixels, and name the rest."""
+    stays_true = {
+        **dict.fromkeys((*COLOUR_SPACE_CHUNKS, b"tIME", b"sPLT"), True),
+        **dict.fromkeys(VALUE_CHUNKS, not image.caveats),
+        **dict.fromkeys(GEOMETRY_CHUNKS, orientation_of(image) not in FLIPS),
+    }
+    kept = []
+    for kind, body in chunks:
+        if kind in REWRITTEN:
+            continue
+        if stays_true.get(kind, kind[3:].islower()):  # the standard's mark for "safe to copy"
+            kept.append((kind, body))
+        elif kind == CREDENTIALS:
+            image = image.with_metadata(xmp=xmp.without(image.metadata.xmp, xmp.CREDENTIALS))
+            image = image.with_caveat(f"{CREDENTIALS_CAVEAT} (the PNG chunk caBX)")
+        else:
+            name = kind.decode("latin-1")
+            image = image.with_caveat(
+                f"the PNG chunk {name} was dropped, since it may not fit the new pixels"
+            )
+    return replace(image, native=PngChunks(tuple(kept)))
 
 
 def _decode(data: bytes) -> np.ndarray:
@@ -117,20 +155,6 @@ def _decode(data: bytes) -> np.ndarray:
         return imagecodecs.png_decode(data)
     except (imagecodecs.PngError, UnicodeDecodeError) as error:  # libpng's message can arrive garbled
         raise InputError("its pixel data is damaged") from error
-
-
-def _decode_animation(data: bytes, depth: int, plays: int) -> tuple[np.ndarray, Animation | None]:
-    from PIL.PngImagePlugin import PngImageFile
-
-    from jdenoise.imaging.files.pillow import frames_of, without_pixel_limit
-
-    with without_pixel_limit(), PngImageFile(io.BytesIO(data)) as animation:
-        has_poster = bool(animation.info.get("default_image"))
-        pixels, durations = frames_of(animation)
-    if depth == 16:
-        pixels = imagecodecs.apng_decode(data)
-        pixels = pixels[None] if len(durations) == 1 else pixels
-    return (pixels, Animation(durations, plays, has_poster)) if len(durations) > 1 else (pixels[0], None)
 
 
 def _encode(pixels: np.ndarray) -> list[Chunk]:
@@ -141,21 +165,6 @@ def _encode(pixels: np.ndarray) -> list[Chunk]:
         return [(b"IHDR", header), (b"IDAT", zlib.compress(unfiltered_rows.tobytes()))]
     encoded = imagecodecs.png_encode(np.ascontiguousarray(pixels), level=4)
     return [(kind, body) for kind, body in _split(encoded) if kind in (b"IHDR", b"IDAT")]
-
-
-def _animation_chunks(frames: np.ndarray, first_data: list[Chunk], animation: Animation) -> list[Chunk]:
-    """Every frame is whole, so that none is merged with its neighbour."""
-    height, width = frames.shape[1:3]
-    chunks: list[Chunk] = []
-    for index, (frame, duration) in enumerate(zip(frames, animation.durations, strict=True)):
-        if index or not animation.has_poster:
-            delay = Fraction(duration / 1000).limit_denominator(max(1, 65535 // (1 + int(duration / 1000))))
-            chunks.append((b"fcTL", struct.pack(">II8xHH2x", width, height, *delay.as_integer_ratio())))
-        chunks += [(b"fdAT", body) for _, body in _encode(frame)[1:]] if index else first_data
-    numbered = (index for index, (kind, _) in enumerate(chunks) if kind != b"IDAT")
-    for sequence, index in enumerate(numbered):
-        chunks[index] = chunks[index][0], sequence.to_bytes(4) + chunks[index][1]
-    return [(b"acTL", struct.pack(">II", len(frames) - animation.has_poster, animation.plays)), *chunks]
 
 
 def _metadata(chunks: list[tuple[bytes, bytes]]) -> Metadata:
@@ -172,6 +181,7 @@ def _metadata(chunks: list[tuple[bytes, bytes]]) -> Metadata:
         exif=exif.removeprefix(EXIF_PREFIX) or None,
         xmp=text.pop(XMP_KEYWORD, "").encode(errors="surrogateescape") or None,
         dpi=(x * INCH, y * INCH) if is_metric and x and y else None,
+        aspect=None if is_metric else aspect_of(x, y),
         text=text,
     )
 
@@ -198,6 +208,8 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc_profile)
     if metadata.dpi:
         yield b"pHYs", struct.pack(">IIB", *(round(dpi / INCH) for dpi in metadata.dpi), 1)
+    elif metadata.aspect:
+        yield b"pHYs", struct.pack(">IIB", *metadata.aspect, 0)
     if metadata.exif:
         yield b"eXIf", metadata.exif
     if metadata.xmp:

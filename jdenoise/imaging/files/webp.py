@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL.WebPImagePlugin import WebPImageFile
 
 from jdenoise.imaging.files import pillow
@@ -13,6 +14,7 @@ from jdenoise.imaging.files.image import Animation, ImageFile, Native, check_siz
 from jdenoise.imaging.files.orientation import upright
 
 QUALITY = 95
+KNOWN_CHUNKS = (b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP ")
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,24 @@ def read(path: Path, max_pixels: int) -> ImageFile:
     if data[12:16] == b"VP8X":  # only this header can declare a huge canvas, which opening allocates
         canvas = tuple(1 + int.from_bytes(data[start : start + 3], "little") for start in (24, 27))
         check_size([(canvas, "XY")], max_pixels)
+    end = 8 + int.from_bytes(data[4:8], "little")
+    kinds = _chunk_kinds(data[:end])
     with pillow.without_pixel_limit(), WebPImageFile(io.BytesIO(data)) as opened:
         check_size([((opened.n_frames, *opened.size), "TXY")], max_pixels)
         metadata = pillow.metadata_of(opened)
-        coding = WebpCoding(_is_lossless(data), opened.info["background"])
+        coding = WebpCoding(b"VP8 " not in kinds, opened.info["background"])
         if opened.is_animated:
-            pixels, durations = pillow.frames_of(opened)
+            pixels, durations = _frames(opened)
             metadata = replace(metadata, animation=Animation(durations, opened.info["loop"]))
         else:
             pixels = pillow.pixels_of(opened)
     axes = picture_axes(pixels, animated=opened.is_animated)
-    return upright(ImageFile(pixels, axes, metadata=metadata, native=coding))
+    caveats = tuple(
+        f"the WebP chunk {kind.decode('latin-1')} was dropped" for kind in kinds if kind not in KNOWN_CHUNKS
+    )
+    return upright(
+        ImageFile(pixels, axes, metadata=metadata, native=coding, caveats=caveats).without_trailer(data[end:])
+    )
 
 
 def write(path: Path, image: ImageFile) -> None:
@@ -57,12 +66,20 @@ def write(path: Path, image: ImageFile) -> None:
     first.save(path, "WEBP", **options)
 
 
-def _is_lossless(data: bytes) -> bool:
-    """Whether no frame uses the lossy codec."""
-    start = 12
+def _frames(animation: WebPImageFile) -> tuple[np.ndarray, tuple[float, ...]]:
+    """The frames as they are shown, and the milliseconds that each lasts."""
+    frames, durations = [], []
+    for index in range(animation.n_frames):  # Pillow's iterator would stop quietly where a file is cut short
+        animation.seek(index)
+        frames.append(pillow.pixels_of(animation))
+        durations.append(animation.info.get("duration", 0))
+    return np.stack(frames), tuple(durations)
+
+
+def _chunk_kinds(data: bytes) -> list[bytes]:
+    kinds, start = [], 12
     while start + 8 <= len(data):
         kind, length = struct.unpack_from("<4sI", data, start)
-        if kind == b"VP8 ":
-            return False
+        kinds.append(kind)
         start += 8 + (16 if kind == b"ANMF" else length + length % 2)  # a frame's chunks are inside it
-    return True
+    return kinds

@@ -1,5 +1,6 @@
 """A file of every kind, written and inspected by the formats' own libraries rather than by jdenoise."""
 
+import io
 import struct
 import zlib
 from collections.abc import Callable
@@ -15,6 +16,11 @@ from PIL import Image, ImageCms, ImageOps, ImageSequence, PngImagePlugin
 HEIGHT, WIDTH = 24, 32
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><dc:title>Harbour</dc:title></x:xmpmeta>'
+GEO_TAGS = [
+    (33550, "d", 3, (30, 30, 0)),
+    (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)),
+    (34735, "H", 8, (1, 1, 0, 1, 3072, 0, 1, 32633)),
+]
 AFFINE = np.array([[0, -0.5, 0, 10], [0.75, 0, 0, -20], [0, 0, 2, 30], [0, 0, 0, 1]])
 
 
@@ -111,6 +117,23 @@ def plain_pages(path):
             )
 
 
+def twelve_bit_tiff(path, values):
+    bits = np.unpackbits(values.astype(">u2").view(np.uint8).reshape(-1, 2), axis=1)[:, 4:]
+    tifffile.imwrite(path, np.packbits(bits).reshape(len(values), -1), metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages.first.tags["ImageWidth"].overwrite(values.shape[1])
+        tiff.pages.first.tags["BitsPerSample"].overwrite(12)
+
+
+def with_gain_map(path, gain_map, **options):
+    """Pillow writes the index for a second picture, which `gain_map` then replaces."""
+    encoded = io.BytesIO()
+    by_pillow_frames([RGB, GREY], format="MPO", quality=95, **options)(encoded)
+    data = encoded.getvalue()
+    path.write_bytes(data[: data.rindex(b"\xff\xd8\xff")] + gain_map)
+    return path
+
+
 @dataclass(frozen=True)
 class Sample:
     """`cut` says how the array that `inspect` returns is denoised, given `jd.denoise`."""
@@ -204,6 +227,7 @@ SAMPLES = [
     Sample("float.tif", by_tifffile(noisy(dtype="f4", scale=1e-3), compression="zlib", predictor=True), "YX"),
     Sample("big-endian.tif", by_tifffile(deep(), byteorder=">", resolution=(40, 20), resolutionunit=3), "YX"),
     Sample("big-tiled.tif", by_tifffile(deep(), bigtiff=True, tile=(16, 16)), "YX"),
+    Sample("map.tif", by_tifffile(deep(), extratags=GEO_TAGS, metadata=None), "YX"),
     Sample("white-is-zero.tif", by_tifffile(GREY, photometric="miniswhite"), "YX"),
     Sample("planar.tif", by_tifffile(deep(3), photometric="rgb", planarconfig="separate"), "SYX", planar),
     Sample(
@@ -254,7 +278,7 @@ def inspect(path):
         image = nibabel.load(path)
         facts = {
             "header": image.header.binaryblock,
-            "extensions": [e.content for e in image.header.extensions],
+            "extensions": [e.get_content() for e in image.header.extensions],
         }
         return np.array(image.dataobj.get_unscaled()), facts | {
             "scale": (image.dataobj.slope, image.dataobj.inter)
@@ -295,7 +319,7 @@ def _inspect_tiff(path):
     with tifffile.TiffFile(path) as tiff:
         first = tiff.pages.first
         facts = {key: getattr(first, key) for key in keys.split()}
-        facts |= {key: first.tags.valueof(key) for key in ("Make", "Model", "ExifTag", "GPSTag")}
+        facts |= {key: first.tags.valueof(key) for key in ("Make", "Model", "ExifTag", "GPSTag", 34735)}
         if "XResolution" not in first.tags:  # the same as the 1 by 1 without a unit that tifffile writes
             facts["resolutionunit"] = tifffile.RESUNIT.NONE
         facts["pages"] = [(page.description, page.tags.valueof(285)) for page in tiff.pages]

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 from tifffile import TiffFile, TiffPage
 
 from jdenoise.imaging.files.orientation import EXIF_PREFIX
-from jdenoise.imaging.files.tiff.layout import DESCRIPTION, SOFTWARE, PageTags, Tag
+from jdenoise.imaging.files.tiff.layout import DESCRIPTION, DESCRIPTIVE_TAGS, SOFTWARE, PageTags, Tag
 
 if TYPE_CHECKING:
     from PIL.Image import Exif
 
 EXIF, GPS, INTEROPERABILITY = 34665, 34853, 40965
-# Document name, make, model, date, artist, host, rating, copyright and the fields of Windows Explorer.
-DESCRIPTIVE_TAGS = (269, 271, 272, 306, 315, 316, 18246, 33432, *range(40091, 40096))
+MAKER_NOTE = 37500
+MOVED_NOTE = "the camera maker's note in the EXIF data was moved, so offsets inside it may be wrong"
 # tifffile writes the unused code just below each real one, so the tags stay sorted once it is corrected.
 STAND_INS = {EXIF: EXIF - 1, GPS: GPS - 1}
 
@@ -40,6 +40,10 @@ def is_readable(data: bytes) -> bool:
     except Exception:  # Pillow fails in many ways on tags of the wrong type
         return False
     return True
+
+
+def has_maker_note(data: bytes | None) -> bool:
+    return data is not None and MAKER_NOTE in _load(data).get_ifd(EXIF)
 
 
 def descriptive_tags(data: bytes | None) -> PageTags:

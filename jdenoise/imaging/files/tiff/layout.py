@@ -1,29 +1,50 @@
 """How a series was stored, so that it can be stored the same way again."""
 
-from dataclasses import dataclass
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffPage
+from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
 
-from jdenoise.imaging.files.image import Native
+from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.imaging.files.image import CREDENTIALS_CAVEAT, Native
+from jdenoise.imaging.files.tiff import stacks
 
 # As tifffile takes it: code, type, count, value, and whether it is for the first page only.
 Tag = tuple[Any, Any, int | None, Any, bool]
 
 DESCRIPTION, ORIENTATION, SOFTWARE, COLOUR_MAP, XMP, ICC_PROFILE = 270, 274, 305, 320, 700, 34675
+SUBFILE_TYPE, GDAL_METADATA, NODATA, CREDENTIALS = 254, 42112, 42113, 52545
 RESOLUTION_TAGS = (282, 283, 296)
-OLD_CODING_TAGS = (288, 289, 292, 293, 347, *range(512, 522), 529, 530, 531, 532)
-# Microscope makers' blocks that point into the file or describe its page order.
-VENDOR_TAGS = (33560, 33628, 33629, 33630, 33631, 34361, 34362, 34412, 43314, 65420)
-NOT_COPIED = {
-    *TIFF.TAG_FILTERED,
+RANGE_TAGS = (280, 281, 340, 341)
+GEO_TAGS = (33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844)
+# Document name, make, model, date, artist, host, rating, copyright and the fields of Windows Explorer.
+DESCRIPTIVE_TAGS = (269, 271, 272, 306, 315, 316, 18246, 33432, *range(40091, 40096))
+OLD_CODING_TAGS = (288, 289, 292, 293, 347, *range(512, 522), 529, 530, 531, 532, 50674)
+# Tags that are written afresh, from the pixels and the metadata.
+REWRITTEN = {
+    *TIFF.TAG_FILTERED - {400},
     *RESOLUTION_TAGS,
     *OLD_CODING_TAGS,
-    *VENDOR_TAGS,
     *(DESCRIPTION, ORIENTATION, SOFTWARE, COLOUR_MAP, ICC_PROFILE),
 }
+BOOKKEEPING = (SUBFILE_TYPE, 255, 297, *RANGE_TAGS)  # a page's kind, number and range: no loss to a reader
+IN_METADATA = (XMP, NODATA, *DESCRIPTIVE_TAGS)
+# Makers' blocks that point into the file or describe its page order.
+POINTER_TAGS = (400, 33560, 33628, 33629, 33630, 33631, 34361, 34362, 34412, 37706, 43314, 65420)
 DIRECTORY_TYPES = (13, 18)
+OF_THE_OLD_PIXELS = {
+    37724: "the Photoshop layers (tag 37724) were dropped, since they hold the old pixels",
+    CREDENTIALS: CREDENTIALS_CAVEAT,
+}
+GDAL_STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_(?!VALID)[^>]*>[^<]*</Item>')
+STACK_DTYPES = {
+    "imagej": ("uint8", "uint16", "int16", "float32"),
+    "ome": ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"),
+}
 LOSSLESS = {
     COMPRESSION[name] for name in ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 }
@@ -50,7 +71,29 @@ class TiffLayout(Native):
     extras: tuple[str, ...] = ()
 
     def losses(self) -> list[str]:
-        return list(self.extras)
+        codes = {tag[0] for page in self.pages for tag in page.others}
+        lost = [*self.extras, *["the georeferencing"] * bool(codes & {*GEO_TAGS})]
+        return lost + [tag_name(code) for code in sorted(codes - {*GEO_TAGS, *BOOKKEEPING, *IN_METADATA})]
+
+    def for_dtype(self, dtype: np.dtype) -> "TiffLayout":
+        if dtype.name not in STACK_DTYPES.get(self.kind, [dtype.name]):
+            raise InputError(f"{self.extras[0]} cannot describe {dtype} values")
+        pages = [
+            replace(page, others=tuple(tag for tag in page.others if tag[0] not in RANGE_TAGS))
+            for page in self.pages
+        ]
+        if self.kind == "ome" and pages[0].description:
+            pages[0] = replace(pages[0], description=stacks.ome_with_dtype(pages[0].description, dtype))
+        options = self.options | {"predictor": False}
+        if options.pop("colormap", None) is not None:
+            options["photometric"] = PHOTOMETRIC.MINISBLACK
+            warnings.warn(f"the look-up table does not fit {dtype}, and was dropped", JdenoiseWarning, 2)
+        return replace(self, options=options, pages=tuple(pages))
+
+
+def tag_name(code: int) -> str:
+    name = TIFF.TAGS.get(code, "")
+    return f"the TIFF tag {code}" + (f" ({name})" if name else "")
 
 
 def raw_text(page: TiffPage, code: int) -> bytes | None:
@@ -58,10 +101,27 @@ def raw_text(page: TiffPage, code: int) -> bytes | None:
     return None if tag is None else bytes(tag.astuple()[3]).rstrip(b"\0")
 
 
-def page_tags(page: TiffPage, *, leave_out: tuple[int, ...] = ()) -> PageTags:
-    copied = (tag for tag in page.tags if tag.code not in NOT_COPIED and tag.code not in leave_out)
-    others = tuple(tag.astuple() for tag in copied if tag.dtype not in DIRECTORY_TYPES)
-    return PageTags(raw_text(page, DESCRIPTION), raw_text(page, SOFTWARE), others)
+def page_tags(page: TiffPage, is_pointer: Callable[[TiffTag], bool], caveats: list[str]) -> PageTags:
+    """The tags to copy. Each one that cannot be copied adds to `caveats`."""
+    others: list[Tag] = []
+    for tag in page.tags:
+        if tag.code == DESCRIPTION and tag.value not in (page.description, page.shaped_description):
+            caveats.append("the second description of a page was dropped")
+        if tag.code in REWRITTEN or (tag.code == SUBFILE_TYPE and _is_bit_mask(page)):
+            continue
+        if tag.code in OF_THE_OLD_PIXELS:
+            caveats.append(OF_THE_OLD_PIXELS[tag.code])
+        elif tag.code in POINTER_TAGS or tag.dtype in DIRECTORY_TYPES or is_pointer(tag):
+            caveats.append(f"{tag_name(tag.code)} was dropped, with the block that it points to")
+        elif tag.code == GDAL_METADATA:  # GDAL computes the statistics again where they are absent
+            others.append((tag.code, "s", 0, GDAL_STATISTICS.sub(b"", raw_text(page, tag.code) or b""), True))
+        else:
+            others.append(tag.astuple())
+    return PageTags(raw_text(page, DESCRIPTION), raw_text(page, SOFTWARE), tuple(others))
+
+
+def _is_bit_mask(page: TiffPage) -> bool:
+    return page.photometric == PHOTOMETRIC.MASK and page.bitspersample == 1
 
 
 def storage_options(
@@ -75,6 +135,10 @@ def storage_options(
     }
     if expand_palette or page.photometric == PHOTOMETRIC.YCBCR:
         options["photometric"] = PHOTOMETRIC.RGB
+    elif _is_bit_mask(page):
+        options["subfiletype"] = page.subfiletype | FILETYPE.MASK
+    elif page.photometric == PHOTOMETRIC.MASK:  # tifffile writes that for 1 bit only
+        options["photometric"] = PHOTOMETRIC.MINISBLACK
     elif page.colormap is not None:
         options["colormap"] = page.colormap
     if page.samplesperpixel > 1:

@@ -8,84 +8,58 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
 
 from jdenoise.errors import InputError
-from jdenoise.imaging.files.image import PALETTE_CAVEAT, ImageFile, Metadata, check_size
+from jdenoise.imaging.files.image import PALETTE_CAVEAT, ImageFile, check_size
 from jdenoise.imaging.files.logs import captured_log
 from jdenoise.imaging.files.orientation import upright
-from jdenoise.imaging.files.tiff import exif, layout, stacks
-from jdenoise.imaging.files.tiff.layout import ORIENTATION, XMP, TiffLayout
+from jdenoise.imaging.files.tiff import layout, masks, pages, stacks
+from jdenoise.imaging.files.tiff.coverage import Coverage
+from jdenoise.imaging.files.tiff.layout import ORIENTATION, TiffLayout
+from jdenoise.imaging.files.tiff.metadata import copied_tags, cover_of, shared_metadata
+from jdenoise.imaging.files.tiff.pages import PLAIN_KINDS
 
 COLOUR_BANDS = {
     PHOTOMETRIC.MINISWHITE: "W",
     PHOTOMETRIC.MINISBLACK: "L",
     PHOTOMETRIC.PALETTE: "L",
+    PHOTOMETRIC.MASK: "L",
     PHOTOMETRIC.RGB: "RGB",
     PHOTOMETRIC.SEPARATED: "CMYK",
 }
 ALPHA_BANDS = {EXTRASAMPLE.UNASSALPHA: "A", EXTRASAMPLE.ASSOCALPHA: "a"}
-INCHES = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 1 / 2.54}
-# "pages" are those of an OME set that spans files: only the whole set says what they are.
-PLAIN_KINDS = ("generic", "uniform", "pages")
+RAW_SENSOR = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 MISSING_DATA = re.compile("missing|failed to read|invalid (page )?offset")
 DAMAGED = "the file is truncated or damaged"
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:
     with captured_log("tifffile") as log, TiffFile(path) as tiff:
-        all_series = _all_series(tiff)
+        every_page = {page.offset: page for page in pages.every_page(tiff)}
+        all_series = pages.all_series(tiff, list(every_page.values()))
         check_size(((series.shape, series.axes) for series in all_series), max_pixels)
         _check_log(tiff, log)
         _check_extents(tiff, all_series)
-        images = [_read_series(tiff, series) for series in all_series]
+        coverage = Coverage(tiff, list(every_page.values()), all_series)
+        # OME-XML, georeferencing and masks all describe the pixels as they are stored.
+        is_map = any(map(masks.is_map, every_page.values()))
+        may_turn = not (tiff.is_ome or is_map or any(map(masks.is_mask, every_page.values())))
+        images = []
+        for series in all_series:
+            own_pages = [every_page[page.offset] for page in series if page and page.offset in every_page]
+            images.append(_read_series(tiff, series, own_pages, coverage, may_turn))
         _check_log(tiff, log)
         if all_series[0].kind == "ome":
             images = _with_ome_metadata(images, all_series, tiff.ome_metadata or "")
-    first, *others = images
-    skipped = (f"part of the metadata was skipped: {record.getMessage()}" for record in log)
+        first, *others = masks.with_masks([*map(masks.with_alpha_as_mask, images)] if is_map else images)
+        first = first.without_trailer(coverage.trailer())
+        if pages.outside(every_page.values(), all_series):
+            first = first.with_caveat("the image's reduced copies (its thumbnail or pyramid) were dropped")
+    # The nodata value is parsed here, as tifffile refuses some that GDAL writes.
+    messages = (record.getMessage() for record in log if "GDAL_NODATA" not in record.getMessage())
+    skipped = (f"part of the metadata was skipped: {message}" for message in messages)
     return replace(first, others=tuple(others), caveats=(*first.caveats, *skipped))
-
-
-def _all_series(tiff: TiffFile) -> list[TiffPageSeries]:
-    if tiff.is_ome and stacks.ome_spans_files(tiff.ome_metadata or ""):
-        return _runs_of_pages(tiff, range(len(tiff.pages)), "pages")
-    if not tiff.series or tiff.series[0].kind in PLAIN_KINDS or _is_written_page_by_page(tiff):
-        # tifffile would reorder these pages, and take the smaller ones for levels of a pyramid.
-        return _runs_of_pages(tiff, range(len(tiff.pages)), "generic")
-    if tiff.series[0].kind not in ("imagej", "ome"):
-        return list(tiff.series)
-    described = sum(series.size // series.keyframe.size for series in tiff.series)
-    return [*tiff.series, *_runs_of_pages(tiff, range(described, len(tiff.pages)), "generic")]
-
-
-def _is_written_page_by_page(tiff: TiffFile) -> bool:
-    """A loop over `TiffWriter.write` makes a series of every page, though it is a stack that is meant."""
-    if not tiff.is_shaped or not len(tiff.series) == len(tiff.pages) > 1:
-        return False
-    pages = [series.keyframe for series in tiff.series]
-    changes_shape = any(page.colormap is not None or ORIENTATION in page.tags for page in pages)
-    return not changes_shape and list(tiff.shaped_metadata or ()) == [{"shape": [*p.shape]} for p in pages]
-
-
-def _runs_of_pages(tiff: TiffFile, indices: range, kind: str) -> list[TiffPageSeries]:
-    """Consecutive pages that are alike make one series."""
-
-    def likeness(page: TiffPage) -> tuple[Any, ...]:
-        colours = None if page.colormap is None else page.colormap.tobytes()
-        return page.hash, page.resolution, page.tags.valueof(ORIENTATION), page.iccprofile, colours
-
-    pages = [tiff.pages[index].aspage() for index in indices]
-    runs = [list(run) for _, run in itertools.groupby(pages, likeness)]
-    return [_series_of(run, kind) for run in runs]
-
-
-def _series_of(pages: list[TiffPage], kind: str) -> TiffPageSeries:
-    """A lone page gets no axis of length 1, since only some versions of tifffile would remove it."""
-    shape, axes = pages[0].shape, pages[0].axes
-    if len(pages) > 1:
-        shape, axes = (len(pages), *shape), ("Z" if kind == "generic" else "Q") + axes
-    return TiffPageSeries(pages, shape, pages[0].dtype, axes, kind=kind)
 
 
 def _check_log(tiff: TiffFile, log: list[logging.LogRecord]) -> None:
@@ -105,7 +79,9 @@ def _check_extents(tiff: TiffFile, all_series: list[TiffPageSeries]) -> None:
             raise InputError(DAMAGED)
 
 
-def _read_series(tiff: TiffFile, series: TiffPageSeries) -> ImageFile:
+def _read_series(
+    tiff: TiffFile, series: TiffPageSeries, own_pages: list[TiffPage], coverage: Coverage, may_turn: bool
+) -> ImageFile:
     page = series.keyframe
     kind = "plain" if series.kind in PLAIN_KINDS else series.kind
     bands = _bands(page)
@@ -119,26 +95,23 @@ def _read_series(tiff: TiffFile, series: TiffPageSeries) -> ImageFile:
     elif page.bitspersample in range(2, 8):
         pixels = np.rint(pixels * np.float32(255 / (2**page.bitspersample - 1))).astype(np.uint8)
 
-    # OME-XML fixes the width and height, so there the pixels and their orientation tag both stay.
-    orientation = int(page.tags.valueof(ORIENTATION, 1))
-    turn = 1 if tiff.is_ome else orientation
+    orientation = int(page.tags.valueof(ORIENTATION, cover_of(page).tags.valueof(ORIENTATION, 1)))
+    turn = orientation if may_turn else 1
     options = layout.storage_options(page, pixels.dtype, expand_palette=expand_palette, swap_xy=turn >= 5)
-    pages = [layout.page_tags(page, leave_out=(XMP,))]
+    tags = copied_tags(own_pages or [page], coverage, caveats, is_stack=kind != "plain")
     if turn != orientation:
-        pages[0] = replace(pages[0], others=(*pages[0].others, (ORIENTATION, "H", 1, orientation, False)))
+        tags = [replace(own, others=(*own.others, (ORIENTATION, "H", 1, orientation, False))) for own in tags]
 
     fields: dict[str, Any] = {}
-    if kind == "plain":
-        pages += [layout.page_tags(other.aspage()) for other in series[1:] if other]
-    elif kind == "imagej":
+    if kind == "imagej":
         fields = tiff.imagej_metadata or {}
     elif kind == "shaped":
         fields = dict((tiff.shaped_metadata or ())[tiff.series.index(series)])
         fields = {key: value for key, value in fields.items() if key not in ("shape", "truncated")}
         options["metadata"] = fields | {"axes": axes} if expand_palette and "axes" in fields else fields
         if page.description == page.shaped_description:
-            pages[0] = replace(pages[0], description=None)
-    elif kind != "ome":
+            tags[0] = replace(tags[0], description=None)
+    elif kind not in ("plain", "ome"):
         kind, options["metadata"] = "shaped", {"axes": axes}
         caveats.append(f"the {series.kind} metadata was dropped, except for the axes and the description")
 
@@ -146,16 +119,19 @@ def _read_series(tiff: TiffFile, series: TiffPageSeries) -> ImageFile:
     if kind == "shaped" and fields.keys() - {"axes", "spacing", "unit"}:
         extras = ("the fields of the TIFF description",)
     spacing, unit = stacks.imagej_calibration(fields, page)
+    metadata = shared_metadata(page, tags[0].description if kind in ("plain", "shaped") else None, caveats)
     image = ImageFile(
         pixels,
         axes,
         bands if "S" in axes or len(bands) == 1 else "",
         spacing={axis: size for axis, size in spacing.items() if axis in axes},
         unit=unit,
-        metadata=_metadata(page, pages[0].description if kind in ("plain", "shaped") else None, caveats),
-        native=TiffLayout(kind, options, tuple(pages), tiff.byteorder, tiff.is_bigtiff, extras),
+        metadata=replace(metadata, aspect=None) if spacing else metadata,
+        native=TiffLayout(kind, options, tuple(tags), tiff.byteorder, tiff.is_bigtiff, extras),
         is_preview=bool(page.is_reduced),
         caveats=tuple(caveats),
+        is_auxiliary=masks.is_mask(page),
+        is_depth_guessed="Z" not in series.axes,
     )
     return upright(image, turn)
 
@@ -168,6 +144,8 @@ def _axes(series: TiffPageSeries) -> str:
 
 
 def _bands(page: TiffPage) -> str:
+    if page.photometric in RAW_SENSOR:
+        raise InputError("it holds raw sensor data, which is not supported; develop it into a picture first")
     is_decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression in (
         COMPRESSION.JPEG,
         COMPRESSION.OJPEG,
@@ -193,30 +171,9 @@ def _caveats(series: TiffPageSeries) -> list[str]:
     stored_bits = 8 * series.dtype.itemsize
     if page.bitspersample not in (1, stored_bits) and page.photometric != PHOTOMETRIC.PALETTE:
         caveats.append(f"{page.bitspersample}-bit samples are stored in {stored_bits} bits")
-    if page.subifds or len(series.levels) > 1:
-        caveats.append("the reduced copies of the image (its pyramid) were dropped")
     if series.kind == "pages":
         caveats.append("it is one file of an OME set, which refers to its files by name")
-    if series.kind in PLAIN_KINDS and any(other and exif.EXIF in other.aspage().tags for other in series[1:]):
-        caveats.append("the EXIF data of the pages after the first was dropped")
     return caveats
-
-
-def _metadata(page: TiffPage, description: bytes | None, caveats: list[str]) -> Metadata:
-    try:
-        exif_data = exif.read_exif(page)
-    except Exception:  # Pillow fails in many ways on tags of the wrong type
-        exif_data = None
-        caveats.append("the EXIF data could not be read")
-    (x, y), inches = page.resolution, INCHES.get(RESUNIT(page.resolutionunit))
-    has_dpi = inches and x and y and layout.RESOLUTION_TAGS[0] in page.tags
-    return Metadata(
-        icc_profile=page.iccprofile,
-        exif=exif_data,
-        xmp=layout.raw_text(page, XMP),
-        dpi=(x / inches, y / inches) if inches and has_dpi else None,
-        text={"Description": description.decode(errors="surrogateescape")} if description else {},
-    )
 
 
 def _with_ome_metadata(
@@ -231,6 +188,6 @@ def _with_ome_metadata(
         native = images[0].native
         assert isinstance(native, TiffLayout)
         description = stacks.ome_in_page_order(xml, [len(series) for series in described])
-        pages = (replace(native.pages[0], description=description),)
-        images[0] = replace(images[0], native=replace(native, pages=pages))
+        tags = replace(native.pages[0], description=description)
+        images[0] = replace(images[0], native=replace(native, pages=(tags,)))
     return images

@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 from xml.dom import minidom
 
+import numpy as np
 from tifffile import TiffPage
 
-Calibration = tuple[dict[str, float], str | None]
-
-MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6, "inch": 25400.0}
-MICROMETRE_SPELLINGS = ("um", "micron", "microns", "\\u00B5m", "\N{GREEK SMALL LETTER MU}m")
+from jdenoise.imaging.files.units import Calibration, in_one_unit
 
 
 def imagej_calibration(fields: Mapping[str, Any], page: TiffPage) -> Calibration:
@@ -19,7 +17,7 @@ def imagej_calibration(fields: Mapping[str, Any], page: TiffPage) -> Calibration
         return {}, None
     x, y = (1 / pixels if pixels else 0 for pixels in page.resolution)
     unit = fields.get("unit")
-    return _in_one_unit(
+    return in_one_unit(
         {"X": (x, unit), "Y": (y, fields.get("yunit", unit)), "Z": (depth, fields.get("zunit", unit))}
     )
 
@@ -27,7 +25,7 @@ def imagej_calibration(fields: Mapping[str, Any], page: TiffPage) -> Calibration
 def ome_calibrations(xml: str) -> list[Calibration]:
     """One for each image that has pixels in a TIFF file."""
     return [
-        _in_one_unit(
+        in_one_unit(
             {
                 axis: (float(size), pixels.getAttribute(f"PhysicalSize{axis}Unit") or "µm")
                 for axis in "XYZ"
@@ -64,19 +62,16 @@ def ome_in_page_order(xml: str, page_counts: list[int]) -> bytes:
     return document.toxml(encoding="UTF-8")
 
 
+def ome_with_dtype(xml: bytes, dtype: np.dtype) -> bytes:
+    document = minidom.parseString(xml)
+    for pixels in _stored_pixels(document):
+        if pixels.getAttribute("Type") != "bit":
+            pixels.setAttribute("Type", {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name))
+            if pixels.hasAttribute("SignificantBits"):
+                pixels.removeAttribute("SignificantBits")
+    return document.toxml(encoding="UTF-8")
+
+
 def _stored_pixels(document: minidom.Document) -> list[minidom.Element]:
     every = document.getElementsByTagNameNS("*", "Pixels")
     return [pixels for pixels in every if pixels.getElementsByTagNameNS("*", "TiffData")]
-
-
-def _in_one_unit(sizes: Mapping[str, tuple[float, str | None]]) -> Calibration:
-    units = {axis: "µm" if unit in MICROMETRE_SPELLINGS else unit for axis, (_, unit) in sizes.items()}
-    common = next(iter(units.values()), None)
-    spacing = {}
-    for axis, (size, _) in sizes.items():
-        unit = units[axis]
-        if unit != common and unit in MICROMETRES and common in MICROMETRES:
-            size *= MICROMETRES[unit] / MICROMETRES[common]
-        if size:
-            spacing[axis] = abs(float(size))
-    return spacing, common

@@ -11,12 +11,11 @@ from jdenoise.errors import JdenoiseWarning
 from jdenoise.imaging.files.convert import transposed
 from jdenoise.imaging.files.image import ImageFile
 from jdenoise.imaging.files.tiff import exif
-from jdenoise.imaging.files.tiff.layout import XMP, TiffLayout
+from jdenoise.imaging.files.tiff.layout import NODATA, STACK_DTYPES, XMP, TiffLayout
 
 CLASSIC_LIMIT = 2**32 - 2**26
 PHOTOMETRICS = {"RGB": "rgb", "CMYK": "separated", "W": "miniswhite", "L": "minisblack"}
 EXTRA_SAMPLES = {"A": "unassalpha", "a": "assocalpha"}
-IMAGEJ_DTYPES = ("uint8", "uint16", "int16", "float32")
 
 
 def write(path: Path, image: ImageFile) -> None:
@@ -62,6 +61,8 @@ def _with_layout(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
     if image.metadata.exif and not exif.is_readable(image.metadata.exif):
         warnings.warn("damaged EXIF data was left out of a TIFF file", JdenoiseWarning, stacklevel=2)
         image = image.with_metadata(exif=None)
+    if exif.has_maker_note(image.metadata.exif):
+        warnings.warn(exif.MOVED_NOTE, JdenoiseWarning, stacklevel=2)
     colour = next(bands for bands in PHOTOMETRICS if image.bands.startswith(bands))
     options: dict[str, Any] = {"photometric": PHOTOMETRICS[colour]}
     if len(image.bands) > 1:
@@ -69,6 +70,8 @@ def _with_layout(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
         options |= {"planarconfig": "contig", "extrasamples": extra or None}
     if image.metadata.dpi:
         options |= {"resolution": image.metadata.dpi, "resolutionunit": "inch"}
+    elif image.metadata.aspect:
+        options |= {"resolution": image.metadata.aspect, "resolutionunit": "none"}
 
     page = exif.descriptive_tags(image.metadata.exif)
     lines = [
@@ -76,12 +79,14 @@ def _with_layout(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
     ]
     encoded = [page.description, *(line.encode(errors="surrogateescape") for line in lines)]
     page = replace(page, description=b"\n".join(filter(None, encoded)) or None)
+    if image.metadata.nodata is not None:
+        page = replace(page, others=(*page.others, (NODATA, "s", 0, str(image.metadata.nodata), False)))
 
     fields: dict[str, Any] = {"axes": image.axes}
     if spacing := image.spacing:
         fields |= {"spacing": spacing.get("Z", 1.0), "unit": (image.unit or "pixel").replace("µ", "u")}
         options |= {"resolution": [1 / spacing.get(axis, 1.0) for axis in "XY"], "resolutionunit": "none"}
-    suits_imagej = image.pixels.dtype.name in IMAGEJ_DTYPES and set(image.axes) <= set("TZCYX")
+    suits_imagej = image.pixels.dtype.name in STACK_DTYPES["imagej"] and set(image.axes) <= set("TZCYX")
     if spacing and suits_imagej and not page.description:
         page = replace(page, description=imagej_description(image.pixels.shape, **fields).encode())
         return image, TiffLayout("imagej", options, (page,))
