@@ -16,7 +16,7 @@ Spacing = Sequence[float | Array]
 
 # Where the picture's mean is put, in noise levels: mid-grey for a model fitted at sigma 25 of 255.
 # Most models ignore a shift, but the image basis needs positive pixels.
-_MEAN_IN_NOISE_LEVELS = 5.0
+MEAN_IN_NOISE_LEVELS = 5.0
 
 
 class Solution(NamedTuple):
@@ -121,9 +121,9 @@ class Denoiser(Module):
         scaled, restore = self._rescaled(picture, sigma, mean)
         return restore(self.apply(scaled, self._own_spacing(spacing)))
 
-    def solve_at_noise(self, picture: Array, sigma: Any) -> Solution:
+    def solve_at_noise(self, picture: Array, sigma: Any, *, mean: Any = None) -> Solution:
         """Like `at_noise`, but through `solve`. This is what training differentiates."""
-        scaled, restore = self._rescaled(picture, sigma, None)
+        scaled, restore = self._rescaled(picture, sigma, mean)
         image, channel_axis = _as_image(scaled)
         denoised, converged, residual = self.solve(image, **given_options(channel_axis, None))
         return Solution(restore(denoised.reshape(picture.shape)), converged, residual)
@@ -149,7 +149,7 @@ class Denoiser(Module):
         fitted = level > 0
         gain = level / sigma + (1 - fitted)
         centre = picture.mean() if mean is None else mean
-        scaled = (picture - centre * fitted) * gain + _MEAN_IN_NOISE_LEVELS * level
+        scaled = (picture - centre * fitted) * gain + MEAN_IN_NOISE_LEVELS * level
         # Only the change is scaled back, so the picture keeps its own precision.
         return scaled, lambda denoised: picture + (denoised - scaled) / gain
 

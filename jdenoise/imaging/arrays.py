@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jdenoise.core.checks import check_shape
+from jdenoise.core.checks import check_shape, is_axis
 from jdenoise.core.colour import LUMA
 from jdenoise.errors import InputError
 
@@ -22,9 +22,31 @@ def resolve_channel_axis(shape: tuple[int, ...], channel_axis: int | str | None)
     return None if channel_axis is None else int(channel_axis) % len(shape)
 
 
+def split_batch_axis(
+    shape: tuple[int, ...], batch_axis: int, channel_axis: int | str | None
+) -> tuple[int, int | None, int | None]:
+    """The non-negative batch axis, and the channel axis in the batch and in one image of it."""
+    if not is_axis(batch_axis, shape):
+        raise InputError(f"batch_axis must be None or an axis of shape {shape}, got {batch_axis!r}")
+    batch = batch_axis % len(shape)
+    if shape[batch] == 0:
+        raise InputError(f"the batch is empty: its shape is {shape}")
+    others = [axis for axis in range(len(shape)) if axis != batch]
+    if isinstance(channel_axis, int | np.integer):
+        if not is_axis(channel_axis, shape) or channel_axis % len(shape) == batch:
+            raise InputError(
+                f"channel_axis must be an axis of {shape} other than batch_axis, got {channel_axis}"
+            )
+        channel_axis = others.index(channel_axis % len(shape))
+    inner = resolve_channel_axis(tuple(shape[axis] for axis in others), channel_axis)
+    return batch, None if inner is None else others[inner], inner
+
+
 def to_channels_last(image: Any, axis: int | None) -> Any:
     """A view `(*spatial, channels)`."""
-    return image[..., None] if axis is None else image.__array_namespace__().moveaxis(image, axis, -1)
+    if axis is None:
+        return image[..., None]
+    return image.transpose(*(k for k in range(image.ndim) if k != axis % image.ndim), axis % image.ndim)
 
 
 def count_colours(shape: tuple[int, ...], axis: int | None) -> int:

@@ -1,25 +1,31 @@
-"""`denoise`: any array in, the same array with less noise out. Dtype, units and channels are handled here."""
+"""`denoise`: array -> axes, dtype, missing pixels -> noise model -> tiles -> denoiser -> the result's dtype.
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+Every step is written once, for NumPy and JAX alike. Only the way through the windows differs: a NumPy array
+goes tile by tile, a traced one whole, and a Dask array chunk by chunk.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jdenoise.core.checks import require_count, require_finite
+from jdenoise.core.branching import rarely
+from jdenoise.core.checks import is_traced
 from jdenoise.errors import InputError
-from jdenoise.imaging.arrays import cast_like, count_colours, resolve_channel_axis, to_channels_last
+from jdenoise.imaging.arrays import split_batch_axis
+from jdenoise.imaging.pictures import Picture, as_array, broadcast_valid, is_lazy, lacks_colour_noise
 from jdenoise.imaging.tiles import mirrored_window
-from jdenoise.inference.runner import Runner
-from jdenoise.methods import is_named
-from jdenoise.noise.clipping import clipping_limits, unbiased
-from jdenoise.noise.estimation import NoiseProfile, estimate_noise
-from jdenoise.noise.whitening import Whitening
+from jdenoise.inference.outcome import Tally, result_dtype, stored
+from jdenoise.inference.plan import Plan
+from jdenoise.inference.request import Request
+from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.sample import take_sample
 
 Progress = Callable[[float, float], None]
-_UNCLIPPED = (-math.inf, math.inf)
 
 
 def denoise(
@@ -27,115 +33,156 @@ def denoise(
     method: Any = None,
     *,
     sigma: Any = None,
+    noise: NoiseModel | None = None,
     strength: Any = 1.0,
+    valid: Any = None,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
     spacing: Sequence[float] | None = None,
+    dtype: DTypeLike | None = None,
     tile: int | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """The image with less noise, in its own shape, dtype and units.
+    """The image with less noise, in its own shape, units and kind of array. The input is not changed.
+
+    Given `sigma` or `noise`, it works under `jit`, `grad` and `vmap`, with the same result. Outside those, a
+    `JdenoiseWarning` says when it changes nothing, is unsure of the noise, or loses signal to rounding.
 
     Args:
-        image: a NumPy or JAX array. Given `sigma`, it may be traced.
+        image: a NumPy, masked, JAX or Dask array. Masked and NaN pixels are missing: they take no part, and
+            come back as they were.
         method: a model, the path of a saved one, or a name. None is the best one for this kind of image.
-        sigma: the deviation of white noise, in the image's units. By default the noise is measured, and may
-            then be spatially correlated and differ between luma and chroma.
-        strength: a factor on sigma. Below 1 keeps more grain, and 0 changes nothing.
+        sigma: the deviation of white noise, in the image's units. In a batch it may be one for each image.
+        noise: any other noise. With neither, it is measured as by `estimate_noise`.
+        strength: a factor on the noise. Below 1 keeps more grain, and 0 changes nothing.
+        valid: True where a pixel has data. It has the image's shape, or lacks its channel and batch axes.
         channel_axis: `"auto"` reads 2-D as grey, and a last axis of 1 to 4 as grey, grey and alpha, RGB or
             RGBA. None makes a 3-D array a volume. Alpha is never changed.
+        batch_axis: an axis of separate images, each of which is denoised as if alone.
         spacing: the size of a voxel along each spatial axis.
+        dtype: the result's, by default the image's. Values keep their units.
         tile: the side of the windows in which a large image is worked. The default bounds the memory.
         progress: called with the work done and the total, after each tile.
 
-    >>> denoise(np.full((4, 4), 7, np.uint8), sigma=2)[0]
-    array([7, 7, 7, 7], dtype=uint8)
+    >>> denoise(np.array([[7, 9], [8, 8]], np.uint8), "ex-pm", sigma=20)
+    array([[8, 8],
+           [8, 8]], dtype=uint8)
     """
-    array = image if _is_traced(image) else np.asarray(image)
-    if not _is_traced(array):
-        require_finite(array)
-    axis = resolve_channel_axis(array.shape, channel_axis)
-    _check_numbers(sigma=sigma, strength=strength)
-    if tile is not None:
-        require_count("tile", tile, least=1)
-    colours = count_colours(array.shape, axis)
-    channels = to_channels_last(array, axis)
-    is_grey = colours == 3 and is_named(method) and not _is_traced(array) and _lacks_colour_noise(channels)
-    runner = Runner.of(method, channels.shape[:-1], 1 if is_grey else colours, spacing)
-    if not runner.needs_sigma:
-        sigma = 1.0  # any value: the model runs in the image's own units
-    groups = [slice(first, first + runner.channels) for first in range(0, colours, runner.channels)]
-    if any(_is_traced(leaf) for leaf in jax.tree.leaves((array, sigma, strength, runner.model))):
-        return _denoise_traced(jnp.asarray(array), axis, groups, runner, sigma, strength)
-    result = array.copy()
-    with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
-        for index, group in enumerate(groups):
-            picture, output = (to_channels_last(whole, axis)[..., group] for whole in (array, result))
-            for done in _denoise_tiles(picture, output, runner, sigma, float(strength), tile):
-                if progress is not None:
-                    progress(index + done, len(groups))
+    each_sigma = None
+    if batch_axis is not None and np.ndim(sigma):
+        each_sigma, sigma = sigma, None
+    request = Request(method, sigma, noise, strength, spacing, tile)
+    array = as_array(image)
+    options = (result_dtype(dtype, array.dtype), progress or (lambda done, total: None))
+    if batch_axis is None:
+        result = _denoise_one(Picture.of(image, channel_axis, valid), request, *options)
+    else:
+        result = _denoise_batch(image, valid, each_sigma, batch_axis, channel_axis, request, *options)
+    if isinstance(image, np.ma.MaskedArray) and isinstance(result, np.ndarray):
+        return np.ma.array(result, mask=image.mask.copy(), fill_value=None if dtype else image.fill_value)
     return jnp.asarray(result) if isinstance(image, jax.Array) else result
 
 
+def _denoise_one(picture: Picture, request: Request, dtype: np.dtype, progress: Progress) -> Any:
+    if request.is_traced or is_traced(picture):
+        return picture.assembled(_denoise_whole(picture, request, dtype))
+    with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
+        sample = take_sample(picture.colours, picture.valid)
+        has_gaps = _has_gaps(picture, dtype)
+        as_colour = picture.is_rgb and not lacks_colour_noise(sample.pieces)
+        plans = request.plans(picture, sample, as_colour=as_colour, has_gaps=has_gaps)
+        if is_lazy(picture.colours):
+            from jdenoise.inference.chunked import denoise_lazily
+
+            return picture.assembled(denoise_lazily(picture, plans, dtype, request.tile))
+        return picture.assembled(_denoise_tiles(picture, plans, dtype, request.tile, progress))
+
+
 def _denoise_tiles(
-    picture: np.ndarray, output: np.ndarray, runner: Runner, sigma: Any, strength: float, tile: int | None
-) -> Iterator[float]:
-    """Fill `output` tile by tile, and yield the share that is done."""
-    low, high = clipping_limits(picture)
-    limits = (float(low), float(high))
-    noise = estimate_noise(picture, limits) if sigma is None else NoiseProfile(np.array([[float(sigma)]]))
-    # Noise below float32's resolution cannot be removed, and dividing by it could overflow.
-    resolution = np.finfo(np.float32).eps.item() * (float(picture.max()) - float(picture.min()))
-    if noise.sigma * strength <= resolution * runner.needs_sigma:
-        return
-    whitening = Whitening(noise, strength)
-    mean = float(picture.mean(dtype=float))
-    # float32 would round the pixels of wider types, and overflow on extreme units.
-    exact = np.float32 if picture.dtype.itemsize <= 2 else np.float64
-    plan = runner.tiles(picture.shape[:-1], tile, whitening.reach)
-    for done, (window, keep, target) in enumerate(plan, 1):
-        pixels = mirrored_window(picture, window).astype(exact)
-        denoised = whitening.around(lambda white, level: runner.run(white, level, mean), pixels)[keep]
-        if runner.is_named and limits != _UNCLIPPED:
-            denoised = unbiased(denoised, limits, noise.sigma * min(strength, 1))
-        place = output[target]  # short of `target` where the window passes the picture's end
-        place[...] = cast_like(denoised[tuple(map(slice, place.shape))], output.dtype)
-        yield done / len(plan)
+    picture: Picture, plans: list[Plan], dtype: np.dtype, side: int | None, progress: Progress
+) -> np.ndarray:
+    result, tally = np.empty_like(picture.colours, dtype), Tally(dtype)
+    for index, plan in enumerate(plans):
+        tiles = plan.tiles(side)
+        for done, (window, keep, target) in enumerate(tiles, 1):
+            pixels, valid = (
+                None if whole is None else mirrored_window(whole[..., plan.channels], window)
+                for whole in (picture.colours, picture.valid)
+            )
+            place = result[..., plan.channels][target]  # short of `target` where the window passes the end
+            keep = tuple(slice(k.start, k.start + n) for k, n in zip(keep, place.shape, strict=False))
+            denoised, is_result = (part[keep] for part in plan.denoise(pixels, valid, window))
+            place[...] = stored(pixels[keep], denoised, is_result, dtype)
+            tally.add(pixels[keep], None if valid is None else valid[keep], denoised, is_result, place)
+            progress(index + done / len(tiles), len(plans))
+    tally.report(expects_change=any(plan.sigma * plan.strength for plan in plans))
+    return result
 
 
-def _denoise_traced(
-    image: jax.Array, axis: int | None, groups: list[slice], runner: Runner, sigma: Any, strength: Any
-) -> jax.Array:
-    if sigma is None:
-        raise InputError("under jit, grad or vmap the noise cannot be measured: pass sigma")
-    active = sigma * strength > 0
-    sigma, strength = jnp.where(active, sigma, 1), jnp.where(active, strength, 1)
-    whole = to_channels_last(image, axis)
-    for group in groups:
-        picture = whole[..., group].astype(jnp.promote_types(image.dtype, jnp.float32))
-        denoised = runner.run(picture, sigma * strength, picture.mean())
-        if runner.is_named:
-            limits = clipping_limits(jax.lax.stop_gradient(picture))
-            denoised = unbiased(denoised, limits, sigma * jnp.minimum(strength, 1))
-        whole = whole.at[..., group].set(cast_like(jnp.where(active, denoised, picture), image.dtype))
-    return whole[..., 0] if axis is None else jnp.moveaxis(whole, -1, axis)
+def _denoise_whole(picture: Picture, request: Request, dtype: np.dtype) -> jax.Array:
+    colours, dtype = jnp.asarray(picture.colours), jax.dtypes.canonicalize_dtype(dtype)
+    sample = take_sample(picture.colours, picture.valid)
+
+    def run(as_colour: bool) -> jax.Array:
+        parts = []
+        for plan in request.plans(picture, sample, as_colour=as_colour, has_gaps=True):
+            pixels = colours[..., plan.channels]
+            valid = None if picture.valid is None else picture.valid[..., plan.channels]
+            parts.append(stored(pixels, *plan.denoise(pixels, valid), dtype))
+        return jnp.concatenate(parts, -1)
+
+    is_grey = picture.is_rgb and lacks_colour_noise(sample.pieces)
+    if is_traced(is_grey):
+        return rarely(is_grey, lambda: run(False), run(True))
+    return run(picture.is_rgb and not is_grey)
 
 
-def _lacks_colour_noise(channels: np.ndarray) -> bool:
-    """Grey or a single stain stored as RGB: a colour model would take its repeated noise for detail."""
-    planes = np.moveaxis(channels, -1, 0)[:3]
-    return any(
-        np.array_equal(plane, planes[k - 1]) or plane.min() == plane.max() for k, plane in enumerate(planes)
-    )
+def _denoise_batch(
+    images: Any,
+    valid: Any,
+    sigmas: Any,
+    batch_axis: int,
+    channel_axis: int | str | None,
+    request: Request,
+    dtype: np.dtype,
+    progress: Progress,
+) -> Any:
+    array = images if isinstance(images, np.ma.MaskedArray) else as_array(images)
+    axis, outer_channel_axis, channel_axis = split_batch_axis(array.shape, batch_axis, channel_axis)
+    count = array.shape[axis]
+    valid = None if valid is None else broadcast_valid(valid, array.shape, [outer_channel_axis, axis])
+    if sigmas is not None and np.shape(sigmas) != (count,):
+        raise InputError(f"sigma must be one number, or one for each of the {count} images, got {sigmas!r}")
+
+    def one(image: Any, valid: Any, sigma: Any, done: int = 0) -> Any:
+        own = request if sigma is None else dataclasses.replace(request, sigma=sigma)
+        picture = Picture.of(image, channel_axis, valid)
+        return _denoise_one(picture, own, dtype, lambda part, whole: progress(done + part / whole, count))
+
+    if is_traced((array, valid, sigmas)):
+        sigmas = None if sigmas is None else jnp.asarray(sigmas)
+        return jax.vmap(one, (axis, axis, 0), axis)(array, valid, sigmas)
+    places = ((*[slice(None)] * axis, k) for k in range(count))
+    results = [
+        one(array[place], None if valid is None else valid[place], None if sigmas is None else sigmas[k], k)
+        for k, place in enumerate(places)
+    ]
+    return (jnp if is_traced(results) else np).stack(results, axis)
 
 
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def _check_numbers(**numbers: Any) -> None:
-    for name, value in numbers.items():
-        if _is_traced(value) or (value is None and name == "sigma"):
-            continue
-        number = np.asarray(value)
-        if number.shape or number.dtype.kind not in "iuf" or not 0 <= number < np.inf:
-            raise InputError(f"{name} must be one finite number of at least 0, got {value!r}")
+def _has_gaps(picture: Picture, dtype: np.dtype) -> bool:
+    """Whether pixels may be missing. Values that can be neither denoised nor kept are refused."""
+    colours, valid = picture.colours, picture.valid
+    if colours.dtype.kind in "biu":
+        return valid is not None
+    if is_lazy(colours):
+        return True
+    odd = ~np.isfinite(colours)
+    if odd.any():
+        if count := np.count_nonzero(np.isinf(colours[odd if valid is None else odd & valid])):
+            raise InputError(
+                f"the image has {count} infinite pixel value(s): mark them as missing with valid"
+            )
+        if dtype.kind in "biu":
+            raise InputError(f"the image has NaN or infinite pixels, which {dtype} cannot hold")
+    return valid is not None or bool(odd.any())

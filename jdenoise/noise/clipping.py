@@ -1,6 +1,6 @@
 """Noise that was clipped at black or white.
 
-Clipping weakens the noise near a limit and pushes its mean away from it, so shadows come out grey.
+Clipping pushes the noise's mean away from a limit, so shadows come out grey.
 """
 
 import math
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-# This share of pixels at the very extreme means clipping, since noise alone has no ties.
+# This share of pixels at the very extreme is a pile-up, since noise alone has no ties.
 _PILE_UP = 0.001
 # The mean of unit Gaussian noise that sits on a limit and is clipped by it.
 _MEAN_ON_LIMIT = 1 / math.sqrt(2 * math.pi)
@@ -16,37 +16,31 @@ _MEAN_ON_LIMIT = 1 / math.sqrt(2 * math.pi)
 _BIAS_DECAY = 2.33
 
 
-def clipping_limits(image: Any) -> tuple[Any, Any]:
-    """The lowest and highest value where pixels pile up on them, and otherwise infinities."""
-    xp = image.__array_namespace__()
-    least = max(_PILE_UP * image.size, 3)
-    low, high = (
-        xp.where(xp.count_nonzero(image == extreme) > least, extreme, open_end)
-        for extreme, open_end in ((image.min().astype(float), -np.inf), (image.max().astype(float), np.inf))
-    )
-    return low, high
+def clipping_limits(values: Any, sigma: Any = np.inf) -> tuple[Any, Any]:
+    """The lowest and highest value where noise of `sigma` piles up on them, and otherwise infinities.
+
+    NaN is ignored. Clipped noise comes right up to its limit, unlike photon counts, whose zeros are ties too.
+    """
+    xp = values.__array_namespace__()
+    least = xp.maximum(_PILE_UP * xp.count_nonzero(values == values), 3)
+
+    def floor(values: Any) -> Any:
+        lowest = xp.where(values == values, values, np.inf).min()
+        is_approached = xp.any((values > lowest) & (values <= lowest + sigma / 2))
+        return xp.where((xp.count_nonzero(values == lowest) > least) & is_approached, lowest, -np.inf)
+
+    return floor(values), -floor(-values)
 
 
-def unbiased(denoised: Any, limits: tuple[Any, Any], sigma: Any) -> Any:
-    """The values whose clipped noisy mean is `denoised`."""
+def unbiased(denoised: Any, limits: tuple[Any, Any], sigmas: tuple[Any, Any]) -> Any:
+    """The values whose clipped noisy mean is `denoised`, given the noise's deviation at each limit."""
     xp = denoised.__array_namespace__()
     low, high = limits
 
-    def bias(distance: Any) -> Any:
+    def bias(distance: Any, sigma: Any) -> Any:
+        unit = xp.where(sigma > 0, sigma, 1)
         # Bounded before the division, since an infinite distance would make derivatives NaN.
-        beyond = xp.clip(distance, sigma * _MEAN_ON_LIMIT, sigma * 30) / sigma - _MEAN_ON_LIMIT
+        beyond = xp.clip(distance, unit * _MEAN_ON_LIMIT, unit * 30) / unit - _MEAN_ON_LIMIT
         return sigma * _MEAN_ON_LIMIT * xp.exp(-_BIAS_DECAY * beyond)
 
-    return xp.clip(denoised - bias(denoised - low) + bias(high - denoised), low, high)
-
-
-def surviving_variance(means: np.ndarray, limits: tuple[float, float], sigma: float) -> np.ndarray:
-    """The share of the noise variance that clipping leaves in regions with these clipped means."""
-    offsets = np.linspace(-2, 5, 71)
-    inside = np.array([(1 + math.erf(offset / math.sqrt(2))) / 2 for offset in offsets])
-    density = _MEAN_ON_LIMIT * np.exp(-(offsets**2) / 2)
-    mean = offsets * inside + density
-    variance = (offsets**2 + 1) * inside + offsets * density - mean**2
-    low, high = limits
-    below, above = (np.interp(gap / sigma, mean, variance) for gap in (means - low, high - means))
-    return np.maximum(below + above - 1, 0.05)
+    return xp.clip(denoised - bias(denoised - low, sigmas[0]) + bias(high - denoised, sigmas[1]), low, high)

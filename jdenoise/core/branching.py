@@ -1,0 +1,25 @@
+"""Skipping rarely needed work, under `vmap` too, where a plain `lax.cond` runs both branches."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+
+@custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """`flag`, or under `vmap` one flag for the whole batch: whether it holds for any member."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _reduce_over_batch(axis_size: int, in_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(flags)), False
+
+
+def rarely(needed: Array, alternative: Callable[[], Array], usual: Array) -> Array:
+    """`alternative() if needed else usual`, for a traced flag."""
+    return jax.lax.cond(any_in_batch(needed), lambda: jnp.where(needed, alternative(), usual), lambda: usual)

@@ -1,0 +1,75 @@
+"""Storing denoised values in the result's dtype, and telling the user what that kept from them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jdenoise.errors import InputError
+from jdenoise.imaging.arrays import cast_like
+from jdenoise.inference.request import warn
+
+# Rounding loses signal if it changes this share of the values by this share of themselves.
+_MANY, _MUCH = 0.1, 0.2
+
+
+def result_dtype(dtype: Any, default: np.dtype) -> np.dtype:
+    try:
+        chosen = np.dtype(default if dtype is None else dtype)
+    except TypeError as error:
+        raise InputError(f"dtype must be a type of number, such as 'float32', got {dtype!r}") from error
+    if chosen.kind not in "biuf" and "float" not in chosen.name:
+        raise InputError(f"dtype must be a type of real number, got {chosen}")
+    return chosen
+
+
+def stored(pixels: Any, denoised: Any, is_result: Any, dtype: np.dtype) -> Any:
+    """`denoised` where it is a result, and elsewhere `pixels` as they were."""
+    xp = denoised.__array_namespace__()
+    if xp is np and is_result.all():
+        return cast_like(denoised, dtype)
+    kept = pixels if pixels.dtype == dtype else cast_like(xp.asarray(pixels, float), dtype)
+    return xp.where(is_result, cast_like(xp.where(is_result, denoised, 0), dtype), kept)
+
+
+@dataclasses.dataclass
+class Tally:
+    """Counts of pixel values, over the windows of one image."""
+
+    dtype: np.dtype
+    denoised: int = 0
+    changed: int = 0
+    extreme: int = 0
+    rounded_away: int = 0
+    out_of_range: int = 0
+
+    def add(
+        self, pixels: np.ndarray, valid: Any, denoised: np.ndarray, is_result: np.ndarray, kept: np.ndarray
+    ) -> None:
+        self.denoised += np.count_nonzero(is_result)
+        self.changed += np.count_nonzero((kept != pixels) & is_result)
+        if not is_result.all():
+            has_data = (pixels == pixels) & (True if valid is None else valid)
+            self.extreme += np.count_nonzero(
+                has_data & ~is_result & is_result.any(tuple(range(pixels.ndim - 1)))
+            )
+        if self.dtype.kind in "iu":
+            size, error = np.abs(denoised), np.abs(kept - denoised)
+            self.rounded_away += np.count_nonzero(is_result & (error > _MUCH * size) & (size > _MANY * _MUCH))
+            if not np.can_cast(pixels.dtype, self.dtype):
+                self.out_of_range += np.count_nonzero(is_result & (error > 1))
+
+    def report(self, *, expects_change: bool) -> None:
+        if self.extreme:
+            warn(
+                f"{self.extreme} pixel value(s) are too extreme for the noise to show in them, and are unchanged"
+            )
+        if self.out_of_range:
+            warn(f"{self.out_of_range} pixel value(s) do not fit {self.dtype}, and are clipped")
+        elif self.rounded_away > _MANY * self.denoised:
+            warn(f"rounding to {self.dtype} loses faint signal near zero; dtype float32 keeps it")
+        elif expects_change and not self.changed:
+            cause = (
+                f"no change is large enough for {self.dtype}" if self.denoised else "no pixel has usable data"
+            )
+            warn(f"the image is unchanged: {cause}")

@@ -1,0 +1,129 @@
+"""What is decided once for a whole picture, so that each of its windows can then be denoised alone."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from jdenoise.core.branching import rarely
+from jdenoise.core.checks import is_traced
+from jdenoise.core.denoiser import Denoiser, Spacing
+from jdenoise.imaging import smoothing
+from jdenoise.imaging.tiles import Region, Tile, even_window, round_up, tiles
+from jdenoise.noise import whitening
+from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.sample import Sample
+
+# By number of spatial axes: the default window's side, and the step between the shapes that get compiled.
+_WINDOW = {2: 1024, 3: 192}
+_SIZE_STEP = {2: 64, 3: 16}
+# A default window spans this many margins or more, so that overlaps add at most about half to the work.
+_LEAST_MARGINS = {2: 10, 3: 4}
+# This many deviations from the picture's centre, float32 has too few digits left for the noise.
+MOST_CONTRAST = 2.0**18
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How some channels of a picture are denoised. It can be pickled, if its model can."""
+
+    shape: tuple[int, ...]  # the picture's spatial shape
+    channels: slice
+    model: Denoiser
+    noise: NoiseModel
+    strength: Any
+    spacing: Spacing | None
+    centre: Any  # the mean, without outliers
+    sigma: Any  # a typical deviation of the noise
+    has_gaps: bool  # whether pixels may be missing
+
+    @classmethod
+    def of(cls, sample: Sample, noise: NoiseModel, **fields: Any) -> Self:
+        """Complete a plan from a sample of its channels."""
+        xp = sample.pieces.__array_namespace__()
+        values = sample.pieces.ravel()
+        # Sorting is slow under jit, and this only has to land among the usual values. NaN sorts last.
+        few = xp.sort(values[:: (values.size >> 10) | 1])
+        median = xp.nan_to_num(few[xp.count_nonzero(few == few) // 2 % len(few)])
+        is_usual = xp.abs(values - median) <= MOST_CONTRAST * whitening.typical_deviation(noise, median)
+        centre = median + xp.where(is_usual, values - median, 0).sum() / xp.maximum(is_usual.sum(), 1)
+        sigma = whitening.typical_deviation(noise, centre)
+        centre, sigma = (value if is_traced(value) else float(value) for value in (centre, sigma))
+        return cls(noise=noise, centre=centre, sigma=sigma, **fields)
+
+    @property
+    def margin(self) -> int | None:
+        """How far a window must extend beyond the pixels that are kept of it. None if it must be whole."""
+        overlap = self.model.overlap(self.spacing)
+        return (
+            None
+            if overlap is None
+            else overlap + whitening.reach(self.noise) + smoothing.REACH * self.has_gaps
+        )
+
+    @property
+    def alignment(self) -> int:
+        """Windows must start at multiples of this."""
+        return self.model.alignment
+
+    def tiles(self, side: int | None = None) -> list[Tile]:
+        """Windows of one shape. They may pass the picture's end, where it is to be mirrored."""
+        shape, axes, margin = self.shape, len(self.shape), self.margin
+        if margin is None:
+            return tiles(shape, shape, 0)
+        step = _SIZE_STEP[axes]
+        if self.model.is_mirror_symmetric and margin <= step:
+            # Few shapes mean few compilations.
+            shape = tuple(n if n < step or n % step == 0 else round_up(n + margin, step) for n in shape)
+        side, step = side or max(_WINDOW[axes], _LEAST_MARGINS[axes] * margin), math.lcm(step, self.alignment)
+        return tiles(shape, [even_window(n, side, margin, step) for n in shape], margin, self.alignment)
+
+    def denoise(self, pixels: Any, valid: Any = None, window: Region | None = None) -> tuple[Any, Any]:
+        """One window `(*spatial, channels)` as denoised floats, and where they hold a result.
+
+        Elsewhere the pixel is missing, or too extreme for its noise to show, and is to be kept as it was.
+        `window` says where in the picture it lies.
+        """
+        xp = pixels.__array_namespace__()
+        # float32 would round the pixels of wider types, and overflow on extreme units.
+        is_wide = pixels.dtype.itemsize > (4 if is_traced(pixels) else 2)
+        picture = pixels.astype(float if is_wide else xp.float32)
+        is_active = self.sigma * self.strength > 0
+        if xp is np and not is_active:
+            return picture, np.zeros(picture.shape, bool)
+        sigma, strength = (
+            xp.where(is_active, x, 1) if is_traced(is_active) else x for x in (self.sigma, self.strength)
+        )
+        in_reach = (
+            xp.abs(picture - self.centre) / MOST_CONTRAST <= sigma
+            if self.model.is_fitted
+            else picture == picture
+        )
+        usable = in_reach if valid is None else in_reach & valid
+        picture = self._without_gaps(picture, usable)
+        variation = self.noise.variation_at(self.shape[-2:], window and window[-2:])
+        white = whitening.Whitening(self.noise, self.centre, sigma, variation, picture)
+        share = (xp.minimum(strength, 1) if is_traced(strength) else min(strength, 1)) * (
+            self.model.noise_level > 0
+        )
+        denoised = white.around(
+            lambda even: self.model.at_noise(even, sigma * strength, mean=self.centre, spacing=self.spacing),
+            picture,
+            usable,
+            share,
+        )
+        return denoised, usable & is_active & _has_noise(self.noise)
+
+    def _without_gaps(self, picture: Any, usable: Any) -> Any:
+        def fill() -> Any:
+            return smoothing.filled(picture, usable, self.centre)
+
+        if is_traced(usable):
+            return rarely(~usable.all(), fill, picture)
+        return picture if usable.all() else fill()
+
+
+def _has_noise(noise: NoiseModel) -> Any:
+    """For each channel."""
+    return noise.sigma + noise.gain + noise.speckle > 0

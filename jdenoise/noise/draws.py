@@ -1,0 +1,44 @@
+"""The three laws of noise, drawn from a JAX key or a NumPy generator."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# From this many photons or looks on, the law is as good as Gaussian, and JAX's samplers lose precision.
+_GAUSSIAN_FROM = 1e4
+
+
+class Draws:
+    """Each draw is independent of the ones before. `xp` is the array library of the results."""
+
+    def __init__(self, key: Any) -> None:
+        is_numpy = isinstance(key, int | np.integer | np.random.Generator)
+        self.xp: Any = np if is_numpy else jnp
+        self._source: Any = np.random.default_rng(key) if is_numpy else key
+
+    def normal(self, shape: tuple[int, ...]) -> Any:
+        if self.xp is np:
+            return self._source.standard_normal(shape, np.float32)
+        return jax.random.normal(self._key(), shape)
+
+    def counted(self, signal: Any, gain: Any) -> Any:
+        """`gain` times a Poisson count whose mean is `signal / gain`."""
+        photons = signal / self.xp.where(gain > 0, gain, 1)
+        few = self.xp.minimum(photons, _GAUSSIAN_FROM)
+        counts = self._source.poisson(few) if self.xp is np else jax.random.poisson(self._key(), few)
+        many = self.xp.round(photons + self.xp.sqrt(photons) * self.normal(signal.shape))
+        return self.xp.where(gain > 0, gain * self.xp.where(photons < _GAUSSIAN_FROM, counts, many), signal)
+
+    def speckled(self, signal: Any, contrast: Any) -> Any:
+        """`signal` times a Gamma variate of mean 1 and deviation `contrast`."""
+        looks = self.xp.broadcast_to(self.xp.maximum(contrast, _GAUSSIAN_FROM**-0.5) ** -2, signal.shape)
+        factor = (
+            self._source.gamma(looks) if self.xp is np else jax.random.gamma(self._key(), looks)
+        ) / looks
+        return signal * (1 + (factor - 1) * contrast * self.xp.sqrt(looks))
+
+    def _key(self) -> Any:
+        self._source, key = jax.random.split(self._source)
+        return key

@@ -1,0 +1,129 @@
+"""From the network's reading of each block to one `NoiseModel`, with no more parts than it believes in."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.network import Prediction
+from jdenoise.noise.sample import Sample
+from jdenoise.noise.spectrum import AREAS, BANDS, hats, root_mean_square
+from jdenoise.noise.survey import FINE, Survey
+
+_TONES, _GRID = 9, 4
+# These hold back what few blocks show, such as the noise in a corner that has no data.
+_RIDGE = {"toned": 1e-5, "uneven": 1e-5, "varying": 1e-2}
+# The offsets to try, as shares of the way from the darkest tone down to the darkest pixel.
+_DROPS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0])
+# As a share of the deviation: the misfit that one more term of the law must remove, and that a curve must.
+_PRICE_OF_TERM, _PRICE_OF_CURVE = 0.01, 0.07
+
+
+def fitted_model(
+    blocks: Survey, prediction: Prediction, belief: Mapping[str, float], sample: Sample
+) -> tuple[NoiseModel, float]:
+    """The model, and the root mean square of its deviation over the blocks."""
+    channels = sample.pieces.shape[-1]
+    weights = np.exp(-prediction.level_doubt.astype(float))
+    weights /= np.sqrt(np.sum(weights**2))
+    shades = hats(blocks.shade, np.linspace(0, 1, _TONES))
+    factors = {"toned": shades, "uneven": np.eye(channels)[blocks.channel], "varying": _waves(blocks.place)}
+    means = {name: weights**2 @ columns for name, columns in factors.items()}
+    centred = {name: factors[name] - means[name] for name in factors if belief[name]}
+    level = weights**2 @ prediction.level
+    effects = _regression(prediction.level - level, weights, centred)
+    effects = {name: belief[name] * effect for name, effect in effects.items()}
+    spectrum, size = _spectrum(prediction, belief, channels)
+    unit = float(blocks.unit * np.exp(level) * size * belief["noisy"])
+
+    fields: dict[str, Any] = {"sigma": unit}
+    if "toned" in effects:
+        shares = (shades.T * weights**2)[shades.any(0)]
+        tones, logs = (shares @ x / shares.sum(1) for x in (blocks.tone, centred["toned"] @ effects["toned"]))
+        darkest = np.fmin.reduce(sample.pieces, None)
+        fields = _law(tones, np.exp(logs), shares.sum(1), darkest, unit)
+    if "uneven" in effects and channels > 1:
+        by_channel = np.exp((np.eye(channels) - means["uneven"]) @ effects["uneven"])
+        powers = {"sigma": 1, "gain": 2, "speckle": 1}
+        fields |= {
+            name: fields[name] * by_channel**power for name, power in powers.items() if fields.get(name)
+        }
+    if "varying" in effects:
+        cells = (np.indices((_GRID, _GRID)).reshape(2, -1).T + 0.5) / _GRID
+        fields["variation"] = np.exp((_waves(cells) - means["varying"]) @ effects["varying"]).reshape(
+            _GRID, -1
+        )
+    noise = NoiseModel(**fields, spectrum=spectrum, opponent=spectrum is not None and channels == 3)
+    by_block = sum(centred[name] @ effect for name, effect in effects.items())
+    return noise, unit * float(np.sqrt(np.mean(np.exp(2 * by_block))))
+
+
+def _regression(
+    values: np.ndarray, weights: np.ndarray, factors: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Weighted least squares, for the effect of each factor's columns."""
+    if not factors:
+        return {}
+    design = np.hstack(list(factors.values())) * weights[:, None]
+    ridge = np.concatenate([np.full(columns.shape[1], _RIDGE[name]) for name, columns in factors.items()])
+    solution = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ (weights * values))
+    ends = np.cumsum([columns.shape[1] for columns in factors.values()])
+    return dict(zip(factors, np.split(solution, ends[:-1]), strict=True))
+
+
+def _waves(places: np.ndarray) -> np.ndarray:
+    """The slowest cosines across the picture: those that a grid of variation holds, less its diagonal ones."""
+    orders = np.array([pair for pair in np.ndindex(_GRID, _GRID) if 0 < sum(pair) < _GRID])
+    return np.cos(np.pi * places[:, None] * orders).prod(-1)
+
+
+def _spectrum(
+    prediction: Prediction, belief: Mapping[str, float], channels: int
+) -> tuple[np.ndarray | None, float]:
+    """The spectrum, or None if white, and the deviation in a pixel for fine detail of deviation 1."""
+    chromatic = belief["chromatic"] * (channels == 3)
+    if not belief["correlated"] and not chromatic:
+        return None, 1.0
+    logs = prediction.spectrum.reshape(3, BANDS, BANDS).astype(float)
+    by_colour = (logs * AREAS).sum((1, 2), keepdims=True)
+    logs = belief["correlated"] * (logs - by_colour) + max(chromatic, belief["correlated"]) * by_colour
+    spectrum = np.exp(logs[:channels])
+    spectrum /= np.sqrt((spectrum**2 * FINE).sum((1, 2)).mean())
+    size = float(np.sqrt(np.mean(root_mean_square(spectrum) ** 2)))
+    return (spectrum if channels == 3 else spectrum[0]) / size, size
+
+
+def _law(
+    tones: np.ndarray, deviations: np.ndarray, shares: np.ndarray, darkest: float, unit: float
+) -> dict[str, Any]:
+    """The simplest sum of read noise, shot noise and speckle that fits, and a curve for what it misses.
+
+    `deviations` are in `unit`s. Read noise and offset trade against each other, so the lowest offset that fits
+    is taken, though none below the `darkest` pixel.
+    """
+    weights = shares**0.25 / np.linalg.norm(shares**0.25)
+    heights, room = (tones - tones[0]) / unit, (tones[0] - darkest) / unit
+    candidates = []
+    for rank, drop in enumerate(room * _DROPS):
+        terms = (heights[:, None] + drop) ** np.arange(3) / deviations[:, None] ** 2
+        for used in itertools.chain(*(itertools.combinations(range(3), count) for count in (1, 2, 3))):
+            sizes = np.zeros(3)
+            sizes[list(used)] = np.linalg.lstsq(terms[:, used] * weights[:, None], weights)[0]
+            if sizes.min() >= 0 and np.all(terms @ sizes > 0):
+                misfit = -np.log(terms @ sizes) / 2
+                cost = np.linalg.norm(weights * misfit) + _PRICE_OF_TERM * (
+                    np.count_nonzero(sizes[1:]) + rank / 20
+                )
+                candidates.append((cost, drop, sizes, misfit))
+    _, drop, (read, shot, speckle), misfit = min(candidates, key=lambda candidate: candidate[0])
+    fields = {"sigma": unit * read**0.5, "gain": unit * shot, "speckle": speckle**0.5}
+    if shot or speckle:
+        fields["offset"] = tones[0] - unit * drop
+    if np.linalg.norm(weights * misfit) > _PRICE_OF_CURVE:
+        # Every curve gets as many knots, so that those of several channels can be stacked.
+        knots = np.interp(np.linspace(0, 1, _TONES), np.linspace(0, 1, len(tones)), tones)
+        knots = np.maximum.accumulate(knots) + 1e-3 * unit * np.arange(_TONES)
+        fields["tone_curve"] = np.stack([knots, np.exp(np.interp(knots, tones, misfit))])
+    return fields

@@ -1,0 +1,260 @@
+"""The one description of noise: estimated, stated, sampled from and removed."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdenoise.core.checks import is_traced, require_real
+from jdenoise.core.module import Module, constant, static
+from jdenoise.errors import InputError, unknown_name
+from jdenoise.imaging.arrays import count_colours, resolve_channel_axis, to_channels_last
+from jdenoise.imaging.cosines import colour_basis, cosine_basis
+from jdenoise.noise import text
+from jdenoise.noise.draws import Draws
+from jdenoise.noise.spectrum import BANDS, filtered, gaussian_spectrum, product, root_mean_square
+
+# How many axes each field has for one channel. With one more, it has a value for each channel.
+_RANKS = {"sigma": 0, "gain": 0, "offset": 0, "speckle": 0, "low": 0, "high": 0}
+_RANKS |= {"tone_curve": 2, "spectrum": 2, "variation": 2}
+
+
+class NoiseModel(Module):
+    """Noise in an image's own units. At brightness `x`, with `s = max(x - offset, 0)`, its deviation is
+
+        sqrt(sigma^2 + gain s + (speckle s)^2) * tone_curve(x) * variation(place)
+
+    Every field but `opponent` may have a leading axis with one entry for each channel. A model measured on
+    one frame serves every frame from the same camera and settings.
+
+    Args:
+        sigma: the deviation of the part that does not depend on brightness, such as read noise.
+        gain: the image units that one photon adds, for shot noise.
+        offset: the brightness of no light.
+        speckle: the deviation of multiplicative noise, as a share of the signal: `1 / sqrt(looks)`.
+        tone_curve: two rows, rising brightnesses and the factor at each. Beyond the ends it is constant.
+        spectrum: relative deviations over 7x7 bands of vertical and horizontal frequency. None is white.
+            Only ratios count. `blurred` makes one.
+        opponent: whether the three entries of `spectrum` are luma, red-blue and green-magenta.
+        variation: a grid of factors that spans the picture, interpolated smoothly.
+        low: the value at which the noisy image was clipped from below, if it was.
+        high: likewise from above.
+
+    >>> noise = NoiseModel(sigma=3, gain=2, offset=100)
+    >>> print(noise)
+    shot noise of gain 2 above 100, read noise of sigma 3; white
+    >>> float(noise.deviation(108.0))
+    5.0
+    """
+
+    sigma: Any = constant(0.0)
+    _: dataclasses.KW_ONLY
+    gain: Any = constant(0.0)
+    offset: Any = constant(0.0)
+    speckle: Any = constant(0.0)
+    tone_curve: Any = constant(None)
+    spectrum: Any = constant(None)
+    opponent: bool = static(False)
+    variation: Any = constant(None)
+    low: Any = constant(None)
+    high: Any = constant(None)
+
+    def __post_init__(self) -> None:
+        for name in _RANKS:
+            if getattr(self, name) is not None or name in ("sigma", "gain", "offset", "speckle"):
+                object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        if len(counts := set(self._channel_counts())) > 1:
+            raise InputError(f"the noise's fields are for different numbers of channels: {sorted(counts)}")
+        if self.opponent and np.shape(self.spectrum)[:-2] != (3,):
+            raise InputError("opponent noise needs a spectrum for each of luma and two chromas")
+        limits = (self.low, self.high)
+        if (
+            not any(limit is None for limit in limits)
+            and not is_traced(limits)
+            and np.any(self.low >= self.high)
+        ):
+            raise InputError(f"the noise's low must be below its high, got {self.low} and {self.high}")
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> Self:
+        """From a table of the fields, as in a config. The key `blur` is the width for `blurred`."""
+        known = [*_RANKS, "opponent", "blur"]
+        for key in table.keys() - known:
+            raise unknown_name("key of a noise model", key, known)
+        noise = cls(**{key: value for key, value in table.items() if key != "blur"})
+        return noise.blurred(table["blur"]) if "blur" in table else noise
+
+    @classmethod
+    def parse(cls, stated: str) -> Self:
+        """From text such as `"sigma=3,gain=2,offset=100"`, with the keys of `of`."""
+        return cls.of(text.parse_table(stated))
+
+    def as_text(self) -> str:
+        """The text that `parse` reads back."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return text.format_table(values)
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) else text.describe(self)
+
+    def blurred(self, width: float) -> Self:
+        """As strong in a pixel, but correlated like white noise under a Gaussian of `width` pixels."""
+        if (
+            isinstance(width, bool)
+            or not isinstance(width, int | float | np.number)
+            or not 0 <= width < np.inf
+        ):
+            raise InputError(f"the noise's blur must be a finite number of at least 0, got {width!r}")
+        return self.replace(spectrum=gaussian_spectrum(width, width), opponent=False)
+
+    def deviation(self, brightness: Any) -> Any:
+        """The standard deviation before clipping, at a `variation` of 1. Channels are the last axis."""
+        xp = jnp if is_traced((self, brightness)) else np
+        signal = xp.maximum(xp.asarray(brightness) - xp.asarray(self.offset), 0)
+        # Not a sum of squares, which overflows in extreme units.
+        plain = xp.hypot(self.sigma, self.speckle * signal)
+        if not _is_zero(self.gain):
+            plain = xp.hypot(plain, xp.sqrt(self.gain) * xp.sqrt(signal))
+        return plain * self._tone_factor(xp.asarray(brightness))
+
+    def sample(self, clean: Any, key: Any, *, channel_axis: int | str | None = "auto") -> Any:
+        """`clean` with this noise, as floats. Shot noise is Poisson and speckle is Gamma.
+
+        `key` is a JAX key, for a JAX array and for tracing, or a NumPy generator or a seed, for a NumPy array.
+        Axes are read as in `jd.denoise`, and alpha gets no noise.
+        """
+        draws = Draws(key)
+        xp, image = draws.xp, draws.xp.asarray(clean)
+        require_real(image)
+        image = image.astype(xp.promote_types(image.dtype, xp.float32))
+        axis = resolve_channel_axis(image.shape, channel_axis)
+        picture, alpha = xp.split(to_channels_last(image, axis), [count_colours(image.shape, axis)], -1)
+        noise = self.of_channels(slice(None), picture.shape[-1])
+        signal = xp.maximum(picture - noise.offset, 0)
+        lit = signal if _is_zero(noise.speckle) else draws.speckled(signal, noise.speckle)
+        lit = lit if _is_zero(noise.gain) else draws.counted(lit, noise.gain)
+        error = lit - signal + noise.sigma * draws.normal(picture.shape)
+        if noise.spectrum is not None:
+            error = filtered(error, noise.unit_spectrum(), opponent=noise.opponent)
+        factor = noise._tone_factor(picture) * noise.variation_at(picture.shape[-3:-1])
+        # Summed in this order, photon counts stay whole numbers.
+        noisy = (picture - signal) + (signal + error * factor)
+        noisy = xp.concatenate([xp.clip(noisy, *noise.limits).astype(image.dtype), alpha], -1)
+        return noisy[..., 0] if axis is None else xp.moveaxis(noisy, -1, axis)
+
+    @property
+    def depends_on_brightness(self) -> bool:
+        return not (_is_zero(self.gain) and _is_zero(self.speckle) and self.tone_curve is None)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether it is known that there is no noise at all."""
+        return all(map(_is_zero, (self.sigma, self.gain, self.speckle)))
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """`low` and `high`, infinite where there is no clipping."""
+        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+
+    def unit_spectrum(self) -> Any:
+        """The spectrum as `(channels, 7, 7)`, scaled so that it leaves the deviation in a pixel as it is."""
+        spectrum = self.spectrum.reshape(-1, BANDS, BANDS)
+        size = root_mean_square(spectrum)
+        return spectrum / ((size**2).mean() ** 0.5 if self.opponent else size[:, None, None])
+
+    def variation_at(self, shape: Sequence[int], window: Sequence[slice] | None = None) -> Any:
+        """The factors `(height, width, channels)` in a window of a picture of `shape`, or 1."""
+        if self.variation is None:
+            return 1.0
+        xp = self.variation.__array_namespace__()
+        grid = xp.log(self.variation).reshape(-1, *self.variation.shape[-2:])
+        rows, columns = (
+            _cosine_interpolation(knots, (np.arange(span.start, span.stop) + 0.5) / side)
+            for knots, side, span in zip(
+                grid.shape[1:], shape, window or [slice(0, n) for n in shape], strict=True
+            )
+        )
+        return xp.moveaxis(xp.exp(product(product(rows, grid), columns.T)), 0, -1).astype(xp.float32)
+
+    def of_channels(self, channels: slice, count: int) -> Self:
+        """The noise of some of an image's `count` channels."""
+        for stated in set(self._channel_counts()) - {count}:
+            raise InputError(f"the noise is for {stated} channel(s), and the image has {count}")
+        if range(count)[channels] == range(count):
+            return self
+        values = {name: getattr(self, name) for name in _RANKS}
+        if self.opponent:
+            powers = product(colour_basis(3).T ** 2, self.spectrum.reshape(3, -1) ** 2)
+            values["spectrum"] = powers.reshape(self.spectrum.shape) ** 0.5
+        picked = {name: v[channels] if np.ndim(v) > _RANKS[name] else v for name, v in values.items()}
+        return self.replace(**picked, opponent=False)
+
+    @classmethod
+    def stack(cls, channels: Sequence[Self]) -> Self:
+        """One model from those of single channels, whose tables must agree in size."""
+        fields = {}
+        for name in _RANKS:
+            values = [getattr(noise, name) for noise in channels]
+            if (example := next((value for value in values if value is not None), None)) is not None:
+                neutral = {"low": -np.inf, "high": np.inf}.get(name, np.ones_like(example))
+                if name == "tone_curve":
+                    neutral = np.stack([example[0], np.ones_like(example[1])])
+                fields[name] = np.stack([neutral if value is None else value for value in values])
+        return cls(**fields)
+
+    def _channel_counts(self) -> list[int]:
+        values = ((getattr(self, name), rank) for name, rank in _RANKS.items())
+        return [len(value) for value, rank in values if np.ndim(value) > rank]
+
+    def _tone_factor(self, brightness: Any) -> Any:
+        if self.tone_curve is None:
+            return 1.0
+        xp = jnp if is_traced((self.tone_curve, brightness)) else np
+        if self.tone_curve.ndim == 2:
+            return xp.interp(brightness, *self.tone_curve)
+        brightness = brightness + xp.zeros(len(self.tone_curve))
+        return xp.stack(
+            [xp.interp(brightness[..., k], *curve) for k, curve in enumerate(self.tone_curve)], -1
+        )
+
+
+def _is_zero(value: Any) -> bool:
+    return not is_traced(value) and not np.any(value)
+
+
+def _cosine_interpolation(knots: int, places: np.ndarray) -> np.ndarray:
+    """From values at the centres of `knots` cells to `places` from 0 to 1, mirrored beyond."""
+    orders = np.arange(knots)
+    waves = np.cos(np.pi * np.outer(places, orders)) * np.sqrt(np.where(orders, 2, 1) / knots)
+    return waves @ cosine_basis(knots)
+
+
+def _checked(name: str, value: Any) -> Any:
+    rank = _RANKS[name]
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"the noise's {name} has rows of different lengths") from error
+    table = {"spectrum": (BANDS, BANDS), "tone_curve": (2, max(array.shape[-1:] + (2,)))}.get(name)
+    is_shaped = array.size and array.ndim in (rank, rank + 1) and table in (None, array.shape[-2:])
+    if array.dtype.kind not in "iuf" or not is_shaped:
+        form = "one number" if not rank else f"a table of shape {table}" if table else "a grid of numbers"
+        raise InputError(f"the noise's {name} must be {form}, or one for each channel, got {value!r}")
+    if isinstance(array, jax.Array):
+        return 1.0 * array
+    if name == "tone_curve" and not np.all(np.diff(array[..., 0, :]) > 0):
+        raise InputError("the brightnesses of the noise's tone_curve must rise")
+    checked = array[..., 1, :] if name == "tone_curve" else array
+    if name in ("low", "high"):
+        rule, holds = "a number", ~np.isnan(array)
+    elif name == "offset":
+        rule, holds = "finite", np.isfinite(array)
+    else:
+        rule = "positive and finite" if rank else "finite and at least 0"
+        holds = np.isfinite(array).all() & (checked > 0 if rank else checked >= 0)
+    if not holds.all():
+        raise InputError(f"the noise's {name} must be {rule}" + ("" if rank else f", got {value!r}"))
+    return array.astype(float) if array.ndim else float(array)

@@ -1,0 +1,54 @@
+"""A bounded, evenly spread sample of a picture, so that measuring it costs the same at any size."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdenoise.core.checks import is_traced
+
+_MOST_PIXELS, _PIECE = 2**19, 96
+# How many places are tried for each piece, in a picture that is mostly empty.
+_TRIES = 8
+
+
+class Sample(NamedTuple):
+    pieces: Any  # (pieces, height, width, channels), floats, NaN where a pixel is missing
+    corners: np.ndarray  # the row and column of each piece in its plane
+    shape: tuple[int, ...]  # of a plane
+
+    def of_channels(self, channels: slice) -> "Sample":
+        return self._replace(pieces=self.pieces[..., channels])
+
+
+def take_sample(picture: Any, valid: Any = None) -> Sample:
+    """Pieces of the planes of `(*spatial, channels)`, which is only sliced, and so may be lazy or traced."""
+    planes, valid = (x if x is None or x.ndim == 4 else x[None] for x in (picture, valid))
+    count, height, width, _ = planes.shape
+    traced = is_traced((planes, valid))
+
+    def read(place: tuple[slice, ...]) -> Any:
+        xp = planes.__array_namespace__() if traced else np
+        values = xp.asarray(planes[place]).astype(float)
+        is_known = xp.isfinite(values) if valid is None else xp.isfinite(values) & xp.asarray(valid[place])
+        return xp.where(is_known, values, np.nan)
+
+    if count * height * width <= _MOST_PIXELS:
+        return Sample(read(np.s_[:,]), np.zeros((count, 2), int), (height, width))
+    rows = min(height, max(_PIECE, _PIECE**2 // width))
+    columns = min(width, max(_PIECE, _PIECE**2 // height))
+    wanted = _MOST_PIXELS // (rows * columns)
+    pieces, corners = [], []
+    for z, y, x in spread_points(_TRIES * wanted, (count, height - rows + 1, width - columns + 1)):
+        piece = read(np.s_[z : z + 1, y : y + rows, x : x + columns])
+        if traced or not pieces or np.fmin.reduce(piece, None) < np.fmax.reduce(piece, None):
+            pieces.append(piece)
+            corners.append((y, x))
+        if len(pieces) == wanted:
+            break
+    return Sample(piece.__array_namespace__().concatenate(pieces), np.array(corners), (height, width))
+
+
+def spread_points(count: int, box: tuple[int, int, int]) -> np.ndarray:
+    """Integer points that fill a box evenly, however many are taken: multiples of three irrational steps."""
+    steps = np.array([0.8191725134, 0.6710436067, 0.5497004779])
+    return ((0.5 + np.arange(count)[:, None] * steps) % 1 * box).astype(int)

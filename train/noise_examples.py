@@ -1,0 +1,174 @@
+"""Labelled examples for the noise estimator: `python train/noise_examples.py PHOTOS OUT`.
+
+Each is the survey of a photograph or a drawn scene under simulated noise, with the noise that was added.
+Shards are seeded by their number, and those that exist are kept. Shard 0 is for validation, and has
+photographs of its own.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from PIL import Image
+from scipy import ndimage
+
+from jdenoise.noise import camera
+from jdenoise.noise.network import TRAITS, memberships
+from jdenoise.noise.sample import take_sample
+from jdenoise.noise.scenes import draw_scene, log_uniform, smooth_field
+from jdenoise.noise.simulator import KINDS, Simulation, simulate
+from jdenoise.noise.spectrum import AREAS, BANDS
+from jdenoise.noise.survey import FINE, Survey, survey
+
+BLOCKS, SHARD, HELD_OUT_EVERY = 192, 500, 10
+# A trait counts where it changes the deviation by about this share.
+NOTICEABLE = 0.06
+
+
+def read_photographs(folder: Path, *, held_out: bool) -> list[Image.Image]:
+    paths = sorted(path for path in folder.iterdir() if path.suffix in Image.registered_extensions())
+    chosen = [path for index, path in enumerate(paths) if (index % HELD_OUT_EVERY == 0) == held_out]
+    return [Image.open(path).convert("RGB") for path in chosen]
+
+
+def draw_content(
+    photographs: list[Image.Image], rng: Generator, side: int, channels: int, kind: str
+) -> np.ndarray:
+    if rng.random() < {"camera": 0.2, "none": 0.4, "white": 0.35}.get(kind, 0.55):
+        scene = rng.choice([None, "cells"]) if kind in ("counts", "shot") else None
+        picture = (
+            draw_scene(rng, side, channels, scene)
+            if rng.random() < 0.97
+            else np.full((side, side, channels), 0.5)
+        )
+    else:
+        # A camera's own pixels are softer than a published photograph's, and a thumbnail's are sharper.
+        scales = [0.3, 0.5, 0.7, 1, 1.5] if kind == "camera" else [1, 1, 1, 1.5, 2, 3, 0.5]
+        picture = _crop(photographs[rng.integers(len(photographs))], rng, side, rng.choice(scales), channels)
+        if rng.random() < 0.2:
+            picture = picture ** log_uniform(rng, 0.6, 3)
+    if kind != "none" and rng.random() < 0.25:
+        picture = picture * (contrast := log_uniform(rng, 0.1, 1)) + rng.choice([0, rng.random()]) * (
+            1 - contrast
+        )
+    if channels == 1 and kind in ("none", "white", "shot") and rng.random() < 0.04:  # a sensor's raw mosaic
+        tint = rng.uniform(0.3, 1, 3) * np.exp(
+            0.2 * np.dstack([smooth_field(rng, side, 8) for _ in range(3)])
+        )
+        picture = (picture * tint * camera.bayer_sites(side, side)).sum(-1, keepdims=True)
+    return np.ascontiguousarray(np.rot90(picture, rng.integers(4)), np.float32)
+
+
+def _crop(photograph: Image.Image, rng: Generator, side: int, scale: float, channels: int) -> np.ndarray:
+    span = min(round(side * scale), *photograph.size)
+    left, top = (rng.integers(length - span + 1) for length in photograph.size)
+    crop = photograph.crop((left, top, left + span, top + span)).convert("RGB" if channels == 3 else "L")
+    picture = np.asarray(crop, np.float32).reshape(span, span, -1) / 255
+    kernel = rng.choice([Image.Resampling.BOX, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS])
+    if span != side:
+        picture = camera.resized(picture, side, side, Image.Resampling(kernel))
+    if rng.random() < 0.12:  # sharpened, which lifts fine texture towards the look of noise
+        picture = picture + rng.uniform(0.3, 1.5) * (
+            picture - ndimage.gaussian_filter(picture, (0.8, 0.8, 0))
+        )
+    return picture.clip(0, 1)
+
+
+def with_gaps(noisy: np.ndarray, rng: Generator) -> np.ndarray:
+    """At times, a region that is masked by a constant or missing, or scattered missing pixels."""
+    choice, side = rng.random(), len(noisy)
+    if choice > 0.12:
+        return noisy
+    region = (smooth_field(rng, side, 3) > rng.uniform(-0.5, 0.8))[..., None]
+    if choice < 0.07:
+        return np.where(region, rng.choice([0, 1, rng.random()]), noisy)
+    holes = rng.random((side, side, 1)) < log_uniform(rng, 0.005, 0.6)
+    return np.where(holes | (region & (choice < 0.09)), np.nan, noisy)
+
+
+def labels(simulation: Simulation, blocks: Survey) -> dict[str, np.ndarray]:
+    """The level in each block, the spectrum and the traits, as the network should give them."""
+    if simulation.kind == "none":
+        return {
+            "level": 0 * blocks.tone,
+            "spectrum": np.zeros((3, BANDS**2)),
+            "traits": np.zeros(len(TRAITS)),
+        }
+    noise, side = simulation.true_noise(), len(simulation.clean)
+    spectrum = np.broadcast_to(noise.spectrum, (3, BANDS, BANDS))
+    fine = np.sqrt((spectrum**2 * FINE).sum((1, 2)).mean())
+    spectrum = np.log(np.maximum(spectrum, spectrum.max() / 40) / fine)
+    at = (*(blocks.place * side).astype(int).T, blocks.channel)
+    tones = ndimage.uniform_filter(simulation.clean, (8, 8, 0))[at]
+    by_tone = np.log(noise.deviation(np.tile(tones[:, None], simulation.clean.shape[-1])))
+    by_tone = by_tone[np.arange(len(tones)), blocks.channel]
+    by_place = np.log(np.broadcast_to(noise.variation_at((side, side)), simulation.clean.shape)[at])
+    by_channel = (np.bincount(blocks.channel, by_tone) / np.bincount(blocks.channel).clip(1))[blocks.channel]
+    by_colour = (spectrum * AREAS).sum((1, 2))
+    chance = 16 / side  # the spread that so few pixels give to white noise
+    gaps = (simulation.unclipped - simulation.noisy) / np.std(simulation.noisy - simulation.clean)
+    traits = {
+        "noisy": True,
+        "correlated": np.sqrt(((spectrum - by_colour[:, None, None]) ** 2 * AREAS).sum() / 3)
+        > 0.04 + 0.6 * chance,
+        "chromatic": by_colour.std() > NOTICEABLE,
+        "uneven": by_channel.std() > NOTICEABLE,
+        "toned": simulation.kind not in ("white", "correlated") and (by_tone - by_channel).std() > NOTICEABLE,
+        "varying": by_place.std() > NOTICEABLE,
+        "clipped_low": np.mean(gaps < -0.1) > 0.001,
+        "clipped_high": np.mean(gaps > 0.1) > 0.001,
+    }
+    level = by_tone + by_place + np.log(fine / blocks.unit)
+    return {
+        "level": level,
+        "spectrum": spectrum.reshape(3, -1),
+        "traits": np.array([traits[t] for t in TRAITS]),
+    }
+
+
+def draw_simulation(photographs: list[Image.Image], rng: Generator, side: int) -> Simulation:
+    kind = str(rng.choice(list(KINDS), p=[share for _, share in KINDS.values()]))
+    channels = (
+        3
+        if rng.random() < {"camera": 0.7, "none": 0.45, "white": 0.35, "correlated": 0.4}.get(kind, 0.15)
+        else 1
+    )
+    return simulate(draw_content(photographs, rng, side, channels, kind), rng, kind)
+
+
+def example(photographs: list[Image.Image], rng: Generator) -> dict[str, np.ndarray]:
+    while True:
+        simulation = draw_simulation(
+            photographs, rng, rng.choice([24, 48, 96, 96, 128, 128, 160, 192, 192, 256])
+        )
+        blocks = survey(take_sample(with_gaps(simulation.noisy, rng)), BLOCKS)
+        if blocks is not None and (simulation.kind == "none" or np.any(simulation.noisy != simulation.clean)):
+            break
+    members = memberships(blocks.shade, blocks.channel, blocks.place)
+    rows = {"features": blocks.features, "bands": blocks.bands, "members": members} | labels(
+        simulation, blocks
+    )
+    order = np.resize(rng.permutation(len(members)), BLOCKS)
+    rows |= {name: rows[name][order] for name in ("features", "bands", "members", "level")}
+    return rows | {"kind": np.array(list(KINDS).index(simulation.kind))}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photographs", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--shards", type=int, default=60, help=f"of {SHARD} examples and 50 MB each")
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    sets = {
+        held_out: read_photographs(arguments.photographs, held_out=held_out) for held_out in (True, False)
+    }
+    for shard in range(arguments.shards):
+        if not (path := arguments.out / f"{shard:03}.npz").exists():
+            rng = np.random.default_rng(shard)
+            examples = [example(sets[shard == 0], rng) for _ in range(SHARD)]
+            arrays = {name: np.stack([e[name] for e in examples]).astype(np.float16) for name in examples[0]}
+            with (partial := path.with_suffix(".partial")).open("wb") as stream:
+                np.savez(stream, **arrays)
+            partial.replace(path)
