@@ -1,7 +1,7 @@
 """The local functions of each patch: eigenvectors (GMs), cosines (AMs), or the smoothed image (Ms)."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,90 @@ from jax.typing import ArrayLike
 from jdenoise.core.checks import require_count
 from jdenoise.core.module import Module, constant, parameter, static
 from jdenoise.errors import InputError
-from jdenoise.multiscale.cosines import Cosines, lowest_modes, patch_cosines, smooth_patch
+from jdenoise.multiscale.cosines import SMOOTHING_STEPS, Cosines, lowest_modes, patch_cosines, smooth_patch
 from jdenoise.multiscale.eigen import smoothest_span
 from jdenoise.multiscale.grid import count_nodes, einsum, to_patches
 from jdenoise.multiscale.separable import cosine_space
 from jdenoise.multiscale.space import PatchSpace, Space
+from jdenoise.pde import AOS, Diffusion
+from jdenoise.pde.conductance import face_conductances
 from jdenoise.pde.diffusivity import PeronaMalik
-from jdenoise.pde.grid import Faces, difference, either_side, total_weight
+from jdenoise.pde.grid import Faces, either_side, total_weight
 
 # An edge never cuts a patch in two outright, which would leave the eigenvectors' order to rounding.
 _WEAKEST_FACE = 1e-6
+# The blur, in pixels, of the image in which a nonlinear `ImageBasis` looks for edges.
+_EDGE_BLUR = 0.6
 
 
 class Basis(Module):
-    """A rule that gives each patch of a grey image a few functions. A new one needs only `functions`."""
+    """A rule that gives each patch of an image a few functions. A new one needs only `functions`.
 
-    # Nearly dependent functions make the projection wide: a thousandth of an impulse lands beyond this.
+    Node `(i, j)` sits on pixel `(i cell, j cell)`, and its patch is the `2 cell` pixels a side around it.
+    `Multiscale` multiplies the functions by the node's bilinear hat, and solves in the span of them all. So
+    their scale and order do not matter, and they may be zero or dependent. The mean is conserved if every
+    patch's span holds the constant. They are made once a run, inside a trace, and gradients pass through them.
+
+    >>> import jdenoise as jd
+    >>> from jdenoise.multiscale.grid import to_patches
+    >>> class TwoTones(Basis):
+    ...     def functions(self, grey, cell):
+    ...         bright = (grey > grey.mean()).astype(grey.dtype)
+    ...         return jnp.stack([to_patches(bright, cell), to_patches(1 - bright, cell)], axis=2)
+    >>> jd.Multiscale(TwoTones(), cell=4).local_functions(jnp.eye(8)).shape
+    (3, 3, 2, 8, 8)
+
+    Attributes:
+        reach_in_cells: how far the projection carries a thousandth of an impulse. Nearly dependent functions
+            make it wide.
+    """
+
     reach_in_cells: ClassVar[int] = 12
 
     def functions(self, grey: Array, cell: int) -> Array:
-        """`(node rows, node columns, size, 2 cell, 2 cell)`, zero beyond the image."""
+        """The local functions of a grey image, or of the luma of a colour one, which then serve all channels.
+
+        Args:
+            grey: the noisy image, `(height, width)`.
+            cell: the distance between nodes, in pixels.
+
+        Returns:
+            `(node rows, node columns, size, 2 cell, 2 cell)` in the dtype of `grey`, and zero beyond the image.
+            `grid.to_patches` cuts an image that way.
+        """
         raise NotImplementedError
 
+    def colour_functions(self, image: Array, cell: int) -> Array | None:
+        """Override this to see all the channels of an image that has several. None leaves it to `functions`.
+
+        `image` is `(channels, height, width)`, with RGB as Y, Cr and Cb. Return what `functions` does, to serve
+        every channel, or a stack with one such array for each.
+        """
+        return None
+
     def space(self, grey: Array, cell: int) -> Space:
+        """Override this only if the functions have a structure that makes their matrices cheaper."""
         return PatchSpace(grey.shape, cell, functions=self.functions(grey, cell))
 
     def check_cell(self, cell: int) -> None:
         """Raise an InputError if cells this small cannot carry the basis."""
+
+    # What tiling needs to know, with the meanings that `Denoiser` gives these names.
+
+    def reach(self, cell: int) -> int:
+        return self.reach_in_cells * cell
+
+    @property
+    def alignment(self) -> int:
+        return 1
+
+    @property
+    def channels(self) -> int | None:
+        return None
+
+    @property
+    def couples_channels(self) -> bool:
+        return False
 
 
 class SpectralBasis(Basis):
@@ -45,28 +102,40 @@ class SpectralBasis(Basis):
 
     The conductances, with contrast `lam`, see the patch after linear diffusion for `smoothing_time`.
     Derivatives are those of the eigenvectors' span, which is all that the denoised image depends on.
+    They take their edges from the `"grey"` image, or with `colour="coupled"` from all the channels together.
     """
 
     size: int = static(4)
     smoothing_time: ArrayLike = parameter(3.0, allow_zero=True)
     lam: ArrayLike = parameter(2.0)
+    colour: Literal["grey", "coupled"] = static("grey")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("size", self.size, least=1)
         _require_single(smoothing_time=self.smoothing_time, lam=self.lam)
+        if self.colour not in ("grey", "coupled"):
+            raise InputError(f"colour must be 'grey' or 'coupled', got {self.colour!r}")
 
     def check_cell(self, cell: int) -> None:
-        _require_room(self.size, cell)
+        require_room(self.size, cell)
 
     def functions(self, grey: Array, cell: int) -> Array:
-        return _map_patches(self._eigenvectors, grey, cell)
+        return _map_patches(self._eigenvectors, grey[None], cell)
+
+    def colour_functions(self, image: Array, cell: int) -> Array | None:
+        return _map_patches(self._eigenvectors, image, cell) if self.couples_channels else None
+
+    @property
+    def couples_channels(self) -> bool:
+        return self.colour == "coupled"
 
     def _eigenvectors(self, patch: Array, down: Cosines, across: Cosines) -> Array:
         inside = jnp.outer(down.values[0], across.values[0])
         if self.size == 1:
             return inside[None]
-        weights = self._face_weights(smooth_patch(patch, down, across, self.smoothing_time), inside)
+        smoothed = jnp.stack([smooth_patch(channel, down, across, self.smoothing_time) for channel in patch])
+        weights = self._face_weights(smoothed, inside)
         spare = max(4, self.size // 2)
         vectors = smoothest_span(
             weights, _smoothest_waves(down, across, self.size - 1 + spare), self.size - 1
@@ -78,10 +147,10 @@ class SpectralBasis(Basis):
 
     def _face_weights(self, smoothed: Array, inside: Array) -> Faces:
         conductance = PeronaMalik(jnp.asarray(self.lam, smoothed.dtype))
+        faces = face_conductances(conductance, smoothed, (1.0, 1.0), coupled=True)
         return tuple(
-            jnp.multiply(*either_side(inside, axis))
-            * (conductance(difference(smoothed, axis)) + _WEAKEST_FACE)
-            for axis in (0, 1)
+            jnp.multiply(*either_side(inside, axis)) * (face[0] + _WEAKEST_FACE)
+            for axis, face in enumerate(faces)
         )
 
 
@@ -94,7 +163,7 @@ class CosineBasis(Basis):
         require_count("size", self.size, least=1)
 
     def check_cell(self, cell: int) -> None:
-        _require_room(self.size, cell)
+        require_room(self.size, cell)
 
     def functions(self, grey: Array, cell: int) -> Array:
         down, across = (patch_cosines(pixels, cell, self.size, grey.dtype).values for pixels in grey.shape)
@@ -106,24 +175,39 @@ class CosineBasis(Basis):
 
 
 class ImageBasis(Basis):
-    """Ms: one function a patch, the patch itself after linear diffusion for `smoothing_time`.
+    """Ms: one function a patch, the patch itself after diffusion for `smoothing_time`.
 
-    The solver can only rescale that function, so it suits images that stay well above zero.
+    That diffusion is linear, as in the paper, or Perona-Malik if a contrast `lam` is given. Linear diffusion is
+    one fixed blur, whereas with `lam` a faint image is smoothed more than a clear one.
+    The solver can only rescale the function, so it suits images that stay well above zero.
     """
 
     smoothing_time: ArrayLike = parameter(3.0, allow_zero=True)
+    lam: ArrayLike | None = parameter(None)
 
     reach_in_cells: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _require_single(smoothing_time=self.smoothing_time)
+        _require_single(smoothing_time=self.smoothing_time, lam=self.lam)
 
     def functions(self, grey: Array, cell: int) -> Array:
-        return _map_patches(self._smoothed, grey, cell)
+        if self.lam is None:
+            return _map_patches(self._scaled, grey[None], cell)
+        # One pass over the image serves the four patches that overlap at each pixel.
+        tau = jnp.maximum(self.smoothing_time / SMOOTHING_STEPS, jnp.finfo(grey.dtype).tiny)
+        smoother = Diffusion(
+            PeronaMalik(self.lam),
+            AOS(),
+            tau=tau,
+            steps=SMOOTHING_STEPS,
+            smoothing=_EDGE_BLUR,
+            gradient="cell",
+        )
+        return _map_patches(self._scaled, smoother.solve(grey).image[None], cell)
 
-    def _smoothed(self, patch: Array, down: Cosines, across: Cosines) -> Array:
-        smoothed = smooth_patch(patch, down, across, self.smoothing_time)
+    def _scaled(self, patch: Array, down: Cosines, across: Cosines) -> Array:
+        smoothed = smooth_patch(patch[0], down, across, self.smoothing_time) if self.lam is None else patch[0]
         # A black patch gets the constant, like any other flat one, so that it can still carry colour.
         peak = lax.stop_gradient(jnp.abs(smoothed).max())
         black = peak < jnp.finfo(peak.dtype).tiny ** 0.25
@@ -143,7 +227,7 @@ class FixedBasis(Basis):
                 f"cell={cell} needs a basis of shape (rows, columns, size, {2 * cell}, {2 * cell}), "
                 f"got {shape}"
             )
-        _require_room(shape[2], cell)
+        require_room(shape[2], cell)
 
     def functions(self, grey: Array, cell: int) -> Array:
         nodes = tuple(count_nodes(pixels, cell) for pixels in grey.shape)
@@ -154,9 +238,9 @@ class FixedBasis(Basis):
         return jnp.asarray(self.array, grey.dtype)
 
 
-def _map_patches(function: Callable[[Array, Cosines, Cosines], Array], grey: Array, cell: int) -> Array:
-    """Stack `function(patch, down, across)` over the nodes."""
-    down, across = (patch_cosines(pixels, cell, 2 * cell, grey.dtype) for pixels in grey.shape)
+def _map_patches(function: Callable[[Array, Cosines, Cosines], Array], image: Array, cell: int) -> Array:
+    """Stack `function(patch, down, across)` over the nodes. The image and each patch have channels first."""
+    down, across = (patch_cosines(pixels, cell, 2 * cell, image.dtype) for pixels in image.shape[1:])
 
     def patch_row(row: tuple[Array, Cosines]) -> Array:
         patches, down = row
@@ -166,7 +250,7 @@ def _map_patches(function: Callable[[Array, Cosines, Cosines], Array], grey: Arr
             lambda node: function(node[0], down, node[1]), (patches, across), batch_size=batch_size
         )
 
-    return lax.map(patch_row, (to_patches(grey, cell), down))
+    return lax.map(patch_row, (jnp.stack([to_patches(channel, cell) for channel in image], axis=2), down))
 
 
 def _smoothest_waves(down: Cosines, across: Cosines, count: int) -> Array:
@@ -179,7 +263,7 @@ def _smoothest_waves(down: Cosines, across: Cosines, count: int) -> Array:
     return down.values[vertical, :, None] * across.values[horizontal, None, :]
 
 
-def _require_room(size: int, cell: int) -> None:
+def require_room(size: int, cell: int) -> None:
     if size > cell**2:
         raise InputError(
             f"a basis of size {size} is larger than a corner patch of {cell}x{cell} pixels: "
@@ -187,7 +271,7 @@ def _require_room(size: int, cell: int) -> None:
         )
 
 
-def _require_single(**parameters: ArrayLike) -> None:
+def _require_single(**parameters: ArrayLike | None) -> None:
     for name, value in parameters.items():
-        if jnp.ndim(value):
+        if value is not None and jnp.ndim(value):
             raise InputError(f"the basis is built once, so its {name} must be one number, got {value}")

@@ -1,7 +1,8 @@
 """Backward Euler, projected on a coarse space."""
 
-import functools
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +14,37 @@ from jdenoise.core.checks import require_count
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
 from jdenoise.multiscale.bases import Basis
-from jdenoise.multiscale.space import Space
+from jdenoise.multiscale.space import PatchSpace, Space
 from jdenoise.multiscale.system import multiply, shifted
 from jdenoise.pde.channels import checked_image, to_state
 from jdenoise.pde.grid import Faces
-from jdenoise.pde.linear_solve import check_solution, conjugate_gradient
+from jdenoise.pde.linear_solve import LinearMap, check_solution, check_solver_options, conjugate_gradient
+from jdenoise.pde.operators import Operator, for_each_channel
 from jdenoise.pde.scheme import Problem, Report, Scheme
+
+_MATRIX_AXES = 6
 
 
 class Workspace(NamedTuple):
+    """`space` and `mass` serve every channel, or have a leading axis with one for each."""
+
     space: Space
     mass: Array
     projection: Report
+
+    def map_channels(self, function: Callable[..., Any], *channels: Any) -> Any:
+        """Stack `function(space, mass, *channel)` over the channels."""
+        if self.mass.ndim == _MATRIX_AXES:
+            return lax.map(lambda channel: function(self.space, self.mass, *channel), channels)
+        return lax.map(lambda channel: function(*channel), (self.space, self.mass, *channels))
 
 
 class Multiscale(Scheme):
     """`R (1 + tau (L + mu)) R' x = -tau R (L u + mu (u - f))` and `u_next = u + R' x`.
 
     The rows of `R` are the local functions of `basis` times a bilinear partition of unity, on a grid of
-    `cell` by `cell` pixels. They are built once, from the grey image, and serve every channel. The first
-    state is the projection of `f` on them, so `steps=0` gives the projection alone.
+    `cell` by `cell` pixels. They are built once, from the noisy image. The first state is the projection of
+    `f` on them, so `steps=0` gives the projection alone. `L` may be of any flow, tensor or fourth order too.
     `tol` bounds the relative residual of the coarse systems: by default 1e-3 in float32 and 1e-10 in float64.
 
     >>> from jdenoise.multiscale import CosineBasis
@@ -49,9 +61,7 @@ class Multiscale(Scheme):
 
     def __post_init__(self) -> None:
         require_count("cell", self.cell, least=2)
-        require_count("max_iterations", self.max_iterations, least=1)
-        if not isinstance(self.tol, jax.core.Tracer | None) and not 0 < self.tol < 1:
-            raise InputError(f"tol must be between 0 and 1, got {self.tol}")
+        check_solver_options(self.tol, self.max_iterations)
         if not isinstance(self.basis, Basis):
             raise InputError(f"basis must be a basis such as SpectralBasis(size=4), got {self.basis!r:.60}")
         self.basis.check_cell(self.cell)
@@ -61,50 +71,84 @@ class Multiscale(Scheme):
 
         The shape is `(node rows, node columns, size, 2 cell, 2 cell)`, and the partition of unity is not yet
         applied. Patch `(i, j)` starts at pixel `((i - 1) cell, (j - 1) cell)`, and is zero beyond the image.
+        A basis that gives each channel its own functions adds a leading axis of channels.
         """
         return self._local_functions(to_state(checked_image(image, channel_axis), channel_axis))
 
     def start(self, noisy: Array) -> tuple[Array, Workspace]:
-        space = self.basis.space(_grey(noisy), self.cell)
-        mass = space.mass(jnp.ones_like(noisy[0]))
-        projected, reports = lax.map(lambda channel: self._project(channel, space, mass), noisy)
-        return projected, Workspace(space, mass, reports.worst())
+        functions, density = self._colour_functions(noisy), jnp.ones_like(noisy[0])
+        if functions is None:
+            space = self.basis.space(noisy[0], self.cell)
+        else:
+            space = PatchSpace(density.shape, self.cell, functions=functions)
+        is_shared = functions is None or functions.ndim == 5
+        mass = space.mass(density) if is_shared else lax.map(lambda own: own.mass(density), space)
+        workspace = Workspace(space, mass, Report.exact())
+        projected, reports = workspace.map_channels(self._project, noisy)
+        return projected, workspace._replace(projection=reports.worst())
 
     def start_report(self, workspace: Workspace) -> Report:
         return workspace.projection
 
     def step(self, u: Array, problem: Problem, workspace: Workspace) -> tuple[Array, Report]:
-        space, tau = workspace.space, problem.tau
+        tau = problem.tau
 
-        def advance(channel: tuple[Array, Faces, Array, Array]) -> tuple[Array, Report]:
-            u, weights, mu, noisy = channel
-            mass = space.mass(1 + tau * mu) if mu.ndim else (1 + tau * mu) * workspace.mass
-            matrix = mass + tau * space.stiffness(weights)
+        def advance(
+            space: Space, mass: Array, u: Array, weights: Faces | Operator, mu: Array, noisy: Array
+        ) -> tuple[Array, Report]:
+            mass = space.mass(1 + tau * mu) if mu.ndim else (1 + tau * mu) * mass
             load = space.restrict(tau * Problem(weights, tau, mu, noisy).rate(u))
-            time = tau * _typical_weight(weights) / (1 + tau * mu.mean())
-            change, report = self._solve(space, matrix, load, time)
+            if isinstance(weights, Operator):
+                # A wider operator joins nodes two apart, which no coarse matrix here holds: go by the pixels.
+                change, report = self._solve(
+                    space,
+                    mass,
+                    load,
+                    jnp.zeros_like(tau),
+                    lambda x: tau * space.restrict(weights(space.prolong(x))),
+                )
+            else:
+                time = tau * _typical_weight(weights) / (1 + tau * mu.mean())
+                change, report = self._solve(space, mass + tau * space.stiffness(weights), load, time)
             return u + space.prolong(change), report
 
-        weights = tuple(jnp.broadcast_to(w, (len(u), *w.shape[1:])) for w in problem.weights)
+        weights = for_each_channel(problem.weights, len(u))
         mu = jnp.broadcast_to(problem.mu, u.shape if problem.mu.ndim else len(u))
-        u, reports = lax.map(advance, (u, weights, mu, problem.noisy))
+        u, reports = workspace.map_channels(advance, u, weights, mu, problem.noisy)
         return u, reports.worst()
 
     def describe_failure(self, residual: float) -> str:
-        return f"{super().describe_failure(residual)}: raise max_iterations or tol, or use a smaller basis"
+        return f"{super().describe_failure(residual)}, or use a smaller basis"
 
     @property
     def alignment(self) -> int:
-        return self.cell
+        return math.lcm(self.cell, self.basis.alignment)
+
+    @property
+    def channels(self) -> int | None:
+        return self.basis.channels
+
+    @property
+    def couples_channels(self) -> bool:
+        return self.basis.couples_channels
 
     def reach(self, times: np.ndarray) -> int:
-        return super().reach(times) + self.basis.reach_in_cells * self.cell
+        return super().reach(times) + self.basis.reach(self.cell)
 
     @jax.jit
     def _local_functions(self, state: Array) -> Array:
-        return self.basis.functions(_grey(state), self.cell)
+        functions = self._colour_functions(state)
+        return self.basis.functions(state[0], self.cell) if functions is None else functions
 
-    def _project(self, channel: Array, space: Space, mass: Array) -> tuple[Array, Report]:
+    def _colour_functions(self, state: Array) -> Array | None:
+        if state.ndim != 3:
+            raise InputError(
+                f"Multiscale takes 2-D images, got a volume of shape {state.shape[1:]}: "
+                "pass channel_axis for colour, or use Implicit()"
+            )
+        return self.basis.colour_functions(state, self.cell) if len(state) > 1 else None
+
+    def _project(self, space: Space, mass: Array, channel: Array) -> tuple[Array, Report]:
         # Start from local averages of the first function, so that `tol` measures detail and not brightness.
         sums = space.restrict(channel)
         lumped = jnp.abs(mass[:, :, 0, 0]).sum(axis=(0, 1))
@@ -115,25 +159,23 @@ class Multiscale(Scheme):
         )
         return averaged + space.prolong(detail), report
 
-    def _solve(self, space: Space, matrix: Array, load: Array, time: Array) -> tuple[Array, Report]:
+    def _solve(
+        self, space: Space, matrix: Array, load: Array, time: Array, unassembled: LinearMap | None = None
+    ) -> tuple[Array, Report]:
         default_tol = 1e-10 if load.dtype == jnp.float64 else 1e-3
         tol = default_tol if self.tol is None else self.tol
         # Functions vanish or repeat on patches with few pixels, and a large basis is dependent to within
         # rounding. The shift picks one of the many coefficient vectors that give the same image.
         matrix = shifted(matrix, precision=0.8)
         preconditioner = space.preconditioner(matrix, lax.stop_gradient(time))
-        matvec = functools.partial(multiply, matrix)
+
+        def matvec(x: Array) -> Array:
+            return multiply(matrix, x) if unassembled is None else multiply(matrix, x) + unassembled(x)
+
         x, _ = conjugate_gradient(matvec, load, preconditioner, tol, self.max_iterations)
-        return x, check_solution(matvec, x, load, tol, diagonal=jnp.einsum("mmij->mij", matrix[1, 1]))
-
-
-def _grey(state: Array) -> Array:
-    if state.ndim != 3:
-        raise InputError(
-            f"Multiscale takes 2-D images, got a volume of shape {state.shape[1:]}: "
-            "pass channel_axis for colour, or use Implicit()"
+        return x, check_solution(
+            matvec, x, load, tol, diagonal=jnp.moveaxis(jnp.diagonal(matrix[1, 1]), -1, 0)
         )
-    return state[0]
 
 
 def _typical_weight(weights: Faces) -> Array:

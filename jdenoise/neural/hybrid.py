@@ -1,7 +1,7 @@
 """Diffusivities whose coefficients come from a network, such as any Flax NNX module.
 
 The network maps `(*spatial, channels)` to `(*spatial, outputs)`. It only ever sets positive coefficients of
-the two-point operator, so a hybrid obeys the same maximum principle as the physical model.
+an operator, so a hybrid is as stable as the physical model, and has its maximum principle if there is one.
 """
 
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdenoise.core.module import Module, constant, parameter
-from jdenoise.errors import InputError
+from jdenoise.pde.network import check_network, run_network
 from jdenoise.pde.conductance import Coefficients, Spacing
 from jdenoise.pde.grid import difference, either_side
 
@@ -25,10 +25,7 @@ class _Hybrid(Module):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not callable(self.network) or jax.tree_util.all_leaves([self.network]):
-            raise InputError(
-                f"network must be a callable pytree, such as an NNX module, got {self.network!r}"
-            )
+        check_network(self.network)
         object.__setattr__(self, "scale", 1.0 * self.scale)  # `grad` refuses integer leaves
 
     @property
@@ -39,21 +36,19 @@ class _Hybrid(Module):
     def channels(self) -> int | None:
         return getattr(self.network, "channels", None)
 
+    @property
+    def alignment(self) -> int:
+        return getattr(self.network, "alignment", 1)
+
     def _maps(self, u: Array, count: int) -> Array:
-        if self.channels not in (None, len(u)):
-            raise InputError(f"the network takes {self.channels} channel(s), and the image has {len(u)}")
-        # A copy belongs to the current trace, so layers may update their state, though to no effect.
-        network = jax.tree.map(lambda leaf: leaf, self.network)
-        maps = network(jnp.moveaxis(u, 0, -1) / self.scale)
-        if maps.shape != (*u.shape[1:], count):
-            raise InputError(f"the network must return the shape {(*u.shape[1:], count)}, got {maps.shape}")
-        return jnp.moveaxis(maps, -1, 0)[:, None]
+        return run_network(self.network, u / self.scale, [count])[:, None]
 
 
 class NeuralConductance(_Hybrid):
     """`c = sigmoid(network(u / scale))`, with one output for each spatial axis, shared by all channels.
 
-    Output `k` at a pixel is the face between it and its next neighbour along axis `k`.
+    Output `k` at a pixel is the face between it and its next neighbour along axis `k`. Inside
+    `EdgeEnhancing`, `CoherenceEnhancing` or `FourthOrder`, the outputs mean what those say.
 
     >>> import jdenoise as jd
     >>> model = jd.Diffusion(NeuralConductance(jd.SmallCNN(width=4, depth=2)), tau=1.0, steps=1)
@@ -61,10 +56,13 @@ class NeuralConductance(_Hybrid):
     (6, 6)
     """
 
-    def coefficients(self, u: Array, noisy: Array, spacing: Spacing) -> Coefficients:
+    def conductances(self, u: Array) -> Array:
+        """`(axes, 1, *spatial)`, for an image `(channels, *spatial)`."""
         # The offset starts a new network at a weak conductance, from where edges are easier to learn.
-        conductances = jax.nn.sigmoid(self._maps(u, u.ndim - 1) - 2)
-        return Coefficients(tuple(either_side(c, axis)[0] for axis, c in enumerate(conductances, 1)))
+        return jax.nn.sigmoid(self._maps(u, u.ndim - 1) - 2)
+
+    def coefficients(self, u: Array, noisy: Array, spacing: Spacing) -> Coefficients:
+        return Coefficients(tuple(either_side(c, axis)[0] for axis, c in enumerate(self.conductances(u), 1)))
 
 
 class ParameterMaps(_Hybrid):

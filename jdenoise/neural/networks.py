@@ -14,17 +14,30 @@ class SmallCNN(nnx.Module):
 
     The first layer's filters are made zero-mean, so the network ignores the image's brightness, and the last
     starts near zero, so a new hybrid behaves like plain diffusion. The middle layers are dilated, 2 apart
-    and 1 apart in turn, to see further for the same weights.
+    and 1 apart in turn, to see further for the same weights. With a `stride`, the layers work on blocks of
+    that many pixels a side, which is `stride**2` times cheaper.
     """
 
     def __init__(
-        self, *, channels: int = 1, outputs: int = 2, width: int = 16, depth: int = 6, seed: int = 0
+        self,
+        *,
+        channels: int = 1,
+        outputs: int = 2,
+        width: int = 16,
+        depth: int = 6,
+        stride: int = 1,
+        seed: int = 0,
     ) -> None:
-        for name, value in (("channels", channels), ("outputs", outputs), ("width", width)):
+        for name, value in (
+            ("channels", channels),
+            ("outputs", outputs),
+            ("width", width),
+            ("stride", stride),
+        ):
             require_count(name, value, least=1)
         require_count("depth", depth, least=2)
-        self.sizes = (channels, outputs, width, depth)
-        rngs, sides = nnx.Rngs(seed), [channels, *[width] * (depth - 1), outputs]
+        self.sizes = (channels, outputs, width, depth, stride)
+        rngs, sides = nnx.Rngs(seed), [channels * stride**2, *[width] * (depth - 1), outputs * stride**2]
         self.layers = nnx.List(
             nnx.Linear(
                 9 * sides[index],
@@ -40,7 +53,7 @@ class SmallCNN(nnx.Module):
     @property
     def settings(self) -> dict[str, int]:
         """The arguments that rebuild this network, for model files."""
-        return dict(zip(("channels", "outputs", "width", "depth"), self.sizes, strict=True))
+        return dict(zip(("channels", "outputs", "width", "depth", "stride"), self.sizes, strict=True))
 
     @property
     def channels(self) -> int:
@@ -48,16 +61,20 @@ class SmallCNN(nnx.Module):
 
     @property
     def reach(self) -> int:
-        return sum(map(self._dilation, range(len(self.layers))))
+        return self.alignment * (1 + sum(map(self._dilation, range(len(self.layers))))) - 1
+
+    @property
+    def alignment(self) -> int:
+        return self.sizes[4]
 
     def __call__(self, image: Array) -> Array:
         if image.ndim != 3:
             raise InputError(f"a SmallCNN takes 2-D images as (height, width, channels), got {image.shape}")
-        features = jnp.moveaxis(image, -1, 0)
+        features = _fold(image, self.alignment)
         for index, layer in enumerate(self.layers):
             kernel = layer.kernel[...]
             if index == 0:
-                taps = kernel.reshape(9, len(features), -1)
+                taps = kernel.reshape(9 * self.alignment**2, image.shape[-1], -1)
                 kernel = (taps - taps.mean(0)).reshape(kernel.shape)
             else:
                 features = nnx.relu(features)
@@ -65,10 +82,25 @@ class SmallCNN(nnx.Module):
                 features, kernel, self._dilation(index), mode="constant" if index else "edge"
             )
             features += layer.bias[...][:, None, None]  # type: ignore[index]
-        return jnp.moveaxis(features, 0, -1)
+        return _unfold(features, self.alignment)[: image.shape[0], : image.shape[1]]
 
     def _dilation(self, index: int) -> int:
         return 2 if index % 2 and index < len(self.layers) - 1 else 1
+
+
+def _fold(image: Array, stride: int) -> Array:
+    """From `(height, width, channels)` to `(pixels of a block and channels, rows, columns)`."""
+    image = jnp.pad(image, [*((0, -side % stride) for side in image.shape[:2]), (0, 0)], "edge")
+    rows, columns = (side // stride for side in image.shape[:2])
+    return (
+        image.reshape(rows, stride, columns, stride, -1).transpose(1, 3, 4, 0, 2).reshape(-1, rows, columns)
+    )
+
+
+def _unfold(features: Array, stride: int) -> Array:
+    _, rows, columns = features.shape
+    blocks = features.reshape(stride, stride, -1, rows, columns)
+    return blocks.transpose(3, 0, 4, 1, 2).reshape(rows * stride, columns * stride, -1)
 
 
 def _convolve(features: Array, kernel: Array, dilation: int, *, mode: str) -> Array:

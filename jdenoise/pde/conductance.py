@@ -1,19 +1,20 @@
 """From an image `(channels, *spatial)` to the conductance of each face between two pixels."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jdenoise.core.denoiser import Spacing
-from jdenoise.pde.grid import Faces, around_cells, difference, either_side, pad_axis
+from jdenoise.pde.blur import SMOOTHING_RADIUS as SMOOTHING_RADIUS
+from jdenoise.pde.blur import gaussian_smooth as gaussian_smooth
+from jdenoise.pde.grid import Faces, around_cells, difference, either_side
 
 Gradient = Literal["face", "cell"]
 PointwiseDiffusivity = Callable[[Array], Array]
 
-SMOOTHING_RADIUS = 4
 
 
 class Coefficients(NamedTuple):
@@ -58,24 +59,6 @@ def face_conductances(
     central = [jnp.add(*around_cells(slope, axis)) / 2 for axis, slope in zip(axes, slopes, strict=True)]
     cells = diffusivity(_length(central, coupled))
     return tuple(_harmonic_mean(*either_side(cells, axis)) for axis in axes)
-
-
-def gaussian_smooth(u: Array, width: ArrayLike, spacing: Spacing) -> Array:
-    """Blur by a Gaussian of `width`, cut at `SMOOTHING_RADIUS` pixels, with mirrored borders."""
-    for axis, h in enumerate(spacing, 1):
-        u = blur_axis(u, axis, width / h, SMOOTHING_RADIUS, mode="symmetric")
-    return u
-
-
-def blur_axis(values: Array, axis: int, width: ArrayLike, radius: int, **border: Any) -> Array:
-    """Blur along one axis, with `width` and `radius` in pixels. `border` holds options of `jnp.pad`."""
-    offsets = jnp.arange(-radius, radius + 1, dtype=values.dtype)
-    taps = jnp.exp(-0.5 * (offsets / width) ** 2).astype(values.dtype)
-    taps /= taps.sum()
-    size = values.shape[axis]
-    padded = pad_axis(values, axis, radius, radius, **border)
-    first, *others = (tap * lax.slice_in_dim(padded, k, k + size, axis=axis) for k, tap in enumerate(taps))
-    return sum(others, first)
 
 
 def _length(components: list[Array], coupled: bool) -> Array:

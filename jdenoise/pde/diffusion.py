@@ -15,8 +15,9 @@ from jdenoise.core.checks import checked_spacing, is_traced, require_count
 from jdenoise.core.denoiser import Denoiser, Spacing
 from jdenoise.core.module import constant, is_parameter, map_fields, parameter, static
 from jdenoise.errors import InputError
+from jdenoise.pde.blur import SMOOTHING_RADIUS
 from jdenoise.pde.channels import checked_image, from_state, to_state
-from jdenoise.pde.conductance import SMOOTHING_RADIUS, Gradient, NonLocalDiffusivity, PointwiseDiffusivity
+from jdenoise.pde.conductance import Gradient, NonLocalDiffusivity, PointwiseDiffusivity
 from jdenoise.pde.flow import Flow, TwoPoint, checked_diffusivity
 from jdenoise.pde.implicit import Implicit
 from jdenoise.pde.report import DiffusionSolution

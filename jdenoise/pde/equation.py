@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jdenoise.core.denoiser import Spacing
 from jdenoise.core.module import Module, static
-from jdenoise.pde.conductance import gaussian_smooth
+from jdenoise.pde.blur import gaussian_smooth
 from jdenoise.pde.flow import Flow
 from jdenoise.pde.grid import Faces, outflow, total_weight
 from jdenoise.pde.operators import Operator

@@ -15,8 +15,8 @@ from jdenoise.pde.flow import (
     largest_conductance,
     of_square,
 )
-from jdenoise.pde.grid import with_border
-from jdenoise.pde.operators import HessianOperator, add_up, midpoints, second_differences
+from jdenoise.pde.grid import add_up, with_border
+from jdenoise.pde.operators import HessianOperator, midpoints, second_differences
 
 
 class FourthOrder(Flow):

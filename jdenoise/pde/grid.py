@@ -4,6 +4,8 @@ Cell arrays have one value a pixel. `Faces` has one array a spatial axis, one sh
 for each pair of neighbours. The spatial axes are the last ones, so any leading axes broadcast.
 """
 
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -52,5 +54,8 @@ def outflow(weights: Faces, u: Array) -> Array:
 def total_weight(weights: Faces) -> Array:
     """The diagonal of `L`: the sum of the weights around each pixel."""
     pairs = (around_cells(weight, axis) for axis, weight in enumerate(weights, start=-len(weights)))
-    first, *others = (before + after for before, after in pairs)
-    return sum(others, first)
+    return add_up(before + after for before, after in pairs)
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)

@@ -4,7 +4,6 @@ Each is symmetric and positive semi-definite, and conserves the mean. None has a
 Arrays are `(channels, *spatial)`, or one channel without that axis; one channel of `C` may serve all.
 """
 
-import functools
 import itertools
 from collections.abc import Iterable
 from typing import NoReturn
@@ -15,7 +14,7 @@ from jax import Array, lax
 
 from jdenoise.core.module import Module, Tree
 from jdenoise.errors import InputError
-from jdenoise.pde.grid import difference, either_side, pad_axis, with_border
+from jdenoise.pde.grid import add_up, difference, either_side, pad_axis, with_border
 
 # The entries `(k, l)`, with `k <= l`, of a symmetric matrix at every place. Axes count from the end: -2, -1.
 Symmetric = dict[tuple[int, int], Array]
@@ -151,7 +150,3 @@ def axis_pairs(dimensions: int) -> list[tuple[int, int]]:
 
 def entry(matrix: Symmetric, k: int, j: int) -> Array:
     return matrix[min(k, j), max(k, j)]
-
-
-def add_up(terms: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)

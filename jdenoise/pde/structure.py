@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdenoise.core.denoiser import Spacing
-from jdenoise.pde.conductance import blur_axis
-from jdenoise.pde.operators import Symmetric, add_up, axis_pairs, corner_difference, entry
+from jdenoise.pde.blur import blur_axis
+from jdenoise.pde.grid import add_up
+from jdenoise.pde.operators import Symmetric, axis_pairs, corner_difference, entry
 
 # The eighth power: where one eigenvalue is twice the next, 0.4% of its projector lies in the wrong direction.
 _SQUARINGS = 3

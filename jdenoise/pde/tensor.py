@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jdenoise.core.checks import require_count
 from jdenoise.core.denoiser import Spacing
 from jdenoise.core.module import parameter, static
-from jdenoise.pde.conductance import SMOOTHING_RADIUS, gaussian_smooth
+from jdenoise.pde.blur import SMOOTHING_RADIUS, gaussian_smooth
 from jdenoise.pde.diffusivity import PeronaMalik
 from jdenoise.pde.flow import (
     ConductanceMaps,
@@ -23,7 +23,8 @@ from jdenoise.pde.flow import (
     largest_conductance,
     of_square,
 )
-from jdenoise.pde.operators import TensorOperator, add_up, corner_difference
+from jdenoise.pde.grid import add_up
+from jdenoise.pde.operators import TensorOperator, corner_difference
 from jdenoise.pde.structure import directions, eigenvalue, structure_tensor
 
 
