@@ -57,8 +57,7 @@ def test_vmap_agrees_and_new_numbers_do_not_recompile():
 
 
 @pytest.mark.parametrize(("kind", "shape"), [("grey", (1, 301, 283)), ("colour", (3, 7, 290))])
-def test_the_fast_path_equals_the_plain_one(kind, shape, monkeypatch):
-    monkeypatch.undo()  # the real size of tile
+def test_the_fast_path_equals_the_plain_one(kind, shape):
     model = MODEL if kind == "grey" else methods.resolve("fast", kind)
     picture = (100 + 25 * RNG.normal(size=shape)).astype(np.float32)
     np.testing.assert_allclose(run_in_cache_tiles(model, picture), model(picture, channel_axis=0), atol=1e-3)
