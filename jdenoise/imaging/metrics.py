@@ -65,7 +65,7 @@ def psnr(a: ArrayLike, b: ArrayLike, *, data_range: ArrayLike, batch_axis: int |
 
 
 def rrmse(image: ArrayLike, reference: ArrayLike, *, batch_axis: int | None = None) -> Array:
-    """The relative error `|image - reference| / |reference|`, as a fraction. One for each along `batch_axis`."""
+    """The relative error `|image - reference| / |reference|`, as a fraction, for each of a batch."""
     image, reference = _float_pair(image, reference)
     if batch_axis is not None:
         return _for_each(rrmse, image, reference, batch_axis)

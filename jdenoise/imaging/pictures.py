@@ -10,7 +10,7 @@ from jdenoise.imaging.arrays import count_colours, resolve_channel_axis, to_chan
 
 
 class Picture(NamedTuple):
-    """Views `(*spatial, channels)` of a NumPy, traced or Dask array. NaN is missing too, whatever `valid` says."""
+    """Views `(*spatial, channels)` of a NumPy, traced or Dask array. NaN is missing too."""
 
     colours: Any
     alpha: Any  # of one channel or none

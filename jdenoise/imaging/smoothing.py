@@ -23,12 +23,13 @@ def filled(picture: Any, valid: Any, far_value: Any) -> Any:
     """
     xp = picture.__array_namespace__()
     known = xp.where(valid, picture, far_value)
-    values, weights = known - far_value, valid.astype(picture.dtype)
-    total, total_weight = 0, _FADE ** (len(_STEPS) + 1)
+    spread = xp.concatenate([known - far_value, valid.astype(picture.dtype)], -1)
+    total = 0
     for rank, step in enumerate(_STEPS):
-        values, weights = _spread(values, step), _spread(weights, step)
-        total, total_weight = total + _FADE**rank * values, total_weight + _FADE**rank * weights
-    return xp.where(valid, known, far_value + total / total_weight)
+        spread = _spread(spread, step)
+        total = total + _FADE**rank * spread
+    values, weights = xp.split(total, 2, -1)
+    return xp.where(valid, known, far_value + values / (weights + _FADE ** (len(_STEPS) + 1)))
 
 
 def _spread(picture: Any, step: int) -> Any:

@@ -1,6 +1,6 @@
-"""The standard protocol for scoring a denoiser on clean images."""
+"""The standard protocol for scoring a denoiser on clean images, and on noisy and clean pairs."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdenoise.core.checks import require_finite
+from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import to_grey
 from jdenoise.imaging.files import read_picture
 from jdenoise.imaging.metrics import psnr, rrmse, ssim
@@ -45,12 +46,32 @@ def score_images(
     The peak is the largest value of an unsigned file's type, such as 255, and otherwise the image's own span.
     """
     for index, path in enumerate(paths):
-        clean = read_picture(path)
-        require_finite(clean, str(path))
-        clean = to_grey(clean) if grey and clean.ndim == 3 else clean
-        denoised = denoise(add_noise(clean, sigma, seed=seed + index))
-        if clean.dtype.kind == "u":
-            peak = float(np.iinfo(clean.dtype).max)
-            yield score(np.clip(denoised, 0, peak), clean.astype(np.float32), peak)
-        else:
-            yield score(denoised, clean.astype(np.float32), float(clean.max()) - float(clean.min()) or 1.0)
+        clean = _read(path, grey)
+        yield _file_score(denoise(add_noise(clean, sigma, seed=seed + index)), clean)
+
+
+def score_pairs(
+    denoise: Callable[[np.ndarray], np.ndarray], pairs: Iterable[Sequence[Path]], *, grey: bool = False
+) -> Iterator[tuple[Score, Score]]:
+    """For each noisy file and its clean partner, the scores before and after denoising."""
+    for noisy_path, clean_path in pairs:
+        noisy, clean = _read(noisy_path, grey), _read(clean_path, grey)
+        if (noisy.shape, noisy.dtype) != (clean.shape, clean.dtype):
+            raise InputError(
+                f"a pair does not match: {noisy_path} is {noisy.dtype} {noisy.shape} "
+                f"but {clean_path} is {clean.dtype} {clean.shape}"
+            )
+        yield _file_score(noisy, clean), _file_score(denoise(noisy), clean)
+
+
+def _read(path: Path, grey: bool) -> np.ndarray:
+    picture = read_picture(path)
+    require_finite(picture, str(path))
+    return to_grey(picture) if grey and picture.ndim == 3 else picture
+
+
+def _file_score(image: np.ndarray, clean: np.ndarray) -> Score:
+    if clean.dtype.kind == "u":
+        peak = float(np.iinfo(clean.dtype).max)
+        return score(np.clip(image, 0, peak), clean.astype(np.float32), peak)
+    return score(image, clean.astype(np.float32), float(clean.max()) - float(clean.min()) or 1.0)

@@ -61,9 +61,7 @@ class Tally:
 
     def report(self, *, expects_change: bool) -> None:
         if self.extreme:
-            warn(
-                f"{self.extreme} pixel value(s) are too extreme for the noise to show in them, and are unchanged"
-            )
+            warn(f"{self.extreme} pixel value(s) are too extreme for noise to show, and are unchanged")
         if self.out_of_range:
             warn(f"{self.out_of_range} pixel value(s) do not fit {self.dtype}, and are clipped")
         elif self.rounded_away > _MANY * self.denoised:

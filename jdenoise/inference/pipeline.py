@@ -21,7 +21,7 @@ from jdenoise.imaging.pictures import Picture, as_array, broadcast_valid, is_laz
 from jdenoise.imaging.tiles import mirrored_window
 from jdenoise.inference.outcome import Tally, result_dtype, stored
 from jdenoise.inference.plan import Plan
-from jdenoise.inference.request import Request
+from jdenoise.inference.request import Request, warn_of_noise
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.sample import take_sample
 
@@ -91,6 +91,8 @@ def _denoise_one(picture: Picture, request: Request, dtype: np.dtype, progress: 
         has_gaps = _has_gaps(picture, dtype)
         as_colour = picture.is_rgb and not lacks_colour_noise(sample.pieces)
         plans = request.plans(picture, sample, as_colour=as_colour, has_gaps=has_gaps)
+        if request.sigma is None and request.strength:
+            warn_of_noise([plan.noise for plan in plans])
         if is_lazy(picture.colours):
             from jdenoise.inference.chunked import denoise_lazily
 

@@ -16,9 +16,10 @@ from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.pictures import Picture
 from jdenoise.inference.plan import Plan
 from jdenoise.noise.clipping import clipping_limits
-from jdenoise.noise.estimation import Estimate, measure
+from jdenoise.noise.estimation import measure
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.sample import Sample
+from jdenoise.noise.text import describe_doubt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,12 +97,10 @@ class Request:
         if noise is None:
             picture.require_values("measured")
             parts = [slice(None)] if as_colour else [slice(k, k + 1) for k in range(count)]
-            estimates = [measure(sample.of_channels(part)) for part in parts]
-            if not is_traced(self.strength) and self.strength:
-                _warn_of_doubt(estimates)
+            noises = [measure(sample.of_channels(part)).noise for part in parts]
             if len(parts) == len(groups):
-                return [estimate.noise for estimate in estimates]
-            noise = estimates[0].noise if as_colour else NoiseModel.stack([e.noise for e in estimates])
+                return noises
+            noise = noises[0] if as_colour else NoiseModel.stack(noises)
         return [noise.of_channels(group, count) for group in groups]
 
 
@@ -138,15 +137,11 @@ def warn(message: str) -> None:
     warnings.warn(message, JdenoiseWarning, stacklevel=2)
 
 
-def _warn_of_doubt(estimates: list[Estimate]) -> None:
-    confidences = [estimate.confidence for estimate in estimates]
-    if not any(confidences):
+def warn_of_noise(noises: list[NoiseModel]) -> None:
+    if all(noise.is_zero for noise in noises):
         warn("found no noise, so the image is unchanged; if it has some, state it with sigma or noise")
-    elif doubted := [confidence for confidence in confidences if 0 < confidence < 1]:
-        warn(
-            f"what looks like noise may be texture, so only {min(doubted):.0%} of it is removed; "
-            "raise strength, or state the noise"
-        )
+    elif doubt := describe_doubt(min(noises, key=lambda noise: np.min(noise.confidence))):
+        warn(f"unsure of the noise: {doubt}; raise strength, or state the noise")
 
 
 def _finite(**limits: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Measuring a picture's noise: a survey of blocks, the network's reading of it, and a model fitted to that."""
+"""Measuring a picture's noise: a survey of blocks, the network's reading of it, and a fitted model."""
 
 import functools
 import math
@@ -27,7 +27,6 @@ class Estimate(NamedTuple):
 
     noise: NoiseModel
     sigma: float  # the root mean square of the deviation, over the picture
-    confidence: float  # below 1, it may be texture, and `noise` is only this share of it
 
 
 def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto", valid: Any = None) -> NoiseModel:
@@ -59,17 +58,17 @@ def measure(sample: Sample) -> Estimate:
         return _measure_thin(sample)
     blocks = survey(sample, _BLOCKS)
     if blocks is None:
-        return Estimate(NoiseModel(), 0.0, 0.0)
+        return Estimate(NoiseModel(), 0.0)
     members = memberships(blocks.shade, blocks.channel, blocks.place)
     prediction = predict(_weights(), blocks.features, blocks.bands, members)
     probabilities = (1 + np.tanh(prediction.traits.astype(float) / 2)) / 2
     belief = dict(zip(TRAITS, np.interp(probabilities, (_UNLIKELY, _LIKELY), (0, 1)).tolist(), strict=True))
     if not belief["noisy"]:
-        return Estimate(NoiseModel(), 0.0, 0.0)
+        return Estimate(NoiseModel(), 0.0)
     noise, sigma = fitted_model(blocks, prediction, belief, sample)
     limits = zip(("low", "high"), clipping_limits(sample.pieces), strict=True)
     clipped = {end: float(limit) for end, limit in limits if belief[f"clipped_{end}"] and np.isfinite(limit)}
-    return Estimate(noise.replace(**clipped), sigma, belief["noisy"])
+    return Estimate(noise.replace(**clipped, confidence=belief["noisy"]), sigma)
 
 
 def _estimates(image: Any, channel_axis: int | str | None, valid: Any) -> list[Estimate]:
@@ -86,7 +85,7 @@ def _measure_thin(sample: Sample) -> Estimate:
     curvature = np.diff(sample.pieces, 2, axis=int(np.argmax(sample.pieces.shape[:3])))
     curvature = np.abs(curvature[curvature == curvature])
     sigma = float(np.median(curvature) / 0.6745 / math.sqrt(6)) if curvature.size else 0.0
-    return Estimate(NoiseModel(sigma), sigma, float(sigma > 0))
+    return Estimate(NoiseModel(sigma), sigma)
 
 
 @functools.cache

@@ -74,7 +74,7 @@ def _regression(
 
 
 def _waves(places: np.ndarray) -> np.ndarray:
-    """The slowest cosines across the picture: those that a grid of variation holds, less its diagonal ones."""
+    """The slowest cosines across the picture, which a grid of variation holds exactly."""
     orders = np.array([pair for pair in np.ndindex(_GRID, _GRID) if 0 < sum(pair) < _GRID])
     return np.cos(np.pi * places[:, None] * orders).prod(-1)
 
@@ -100,8 +100,8 @@ def _law(
 ) -> dict[str, Any]:
     """The simplest sum of read noise, shot noise and speckle that fits, and a curve for what it misses.
 
-    `deviations` are in `unit`s. Read noise and offset trade against each other, so the lowest offset that fits
-    is taken, though none below the `darkest` pixel.
+    `deviations` are in `unit`s. Read noise and offset trade against each other, so the lowest offset that
+    fits is taken, though none below the `darkest` pixel.
     """
     weights = shares**0.25 / np.linalg.norm(shares**0.25)
     heights, room = (tones - tones[0]) / unit, (tones[0] - darkest) / unit

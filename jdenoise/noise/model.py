@@ -18,7 +18,7 @@ from jdenoise.noise.draws import Draws
 from jdenoise.noise.spectrum import BANDS, filtered, gaussian_spectrum, product, root_mean_square
 
 # How many axes each field has for one channel. With one more, it has a value for each channel.
-_RANKS = {"sigma": 0, "gain": 0, "offset": 0, "speckle": 0, "low": 0, "high": 0}
+_RANKS = {"sigma": 0, "gain": 0, "offset": 0, "speckle": 0, "low": 0, "high": 0, "confidence": 0}
 _RANKS |= {"tone_curve": 2, "spectrum": 2, "variation": 2}
 
 
@@ -42,6 +42,8 @@ class NoiseModel(Module):
         variation: a grid of factors that spans the picture, interpolated smoothly.
         low: the value at which the noisy image was clipped from below, if it was.
         high: likewise from above.
+        confidence: below 1, the estimator thought that the noise may be texture, and the other fields hold
+            only this share of it. It serves to tell the user, and changes no picture.
 
     >>> noise = NoiseModel(sigma=3, gain=2, offset=100)
     >>> print(noise)
@@ -61,10 +63,11 @@ class NoiseModel(Module):
     variation: Any = constant(None)
     low: Any = constant(None)
     high: Any = constant(None)
+    confidence: Any = constant(1.0)
 
     def __post_init__(self) -> None:
         for name in _RANKS:
-            if getattr(self, name) is not None or name in ("sigma", "gain", "offset", "speckle"):
+            if getattr(self, name) is not None or self.__dataclass_fields__[name].default is not None:
                 object.__setattr__(self, name, _checked(name, getattr(self, name)))
         if len(counts := set(self._channel_counts())) > 1:
             raise InputError(f"the noise's fields are for different numbers of channels: {sorted(counts)}")
@@ -94,8 +97,12 @@ class NoiseModel(Module):
 
     def as_text(self) -> str:
         """The text that `parse` reads back."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return text.format_table(values)
+        fields = [
+            (field.name, getattr(self, field.name), field.default) for field in dataclasses.fields(self)
+        ]
+        return text.format_table(
+            {name: v for name, v, default in fields if name == "sigma" or np.any(v != default)}
+        )
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else text.describe(self)
@@ -114,16 +121,17 @@ class NoiseModel(Module):
         """The standard deviation before clipping, at a `variation` of 1. Channels are the last axis."""
         xp = jnp if is_traced((self, brightness)) else np
         signal = xp.maximum(xp.asarray(brightness) - xp.asarray(self.offset), 0)
-        # Not a sum of squares, which overflows in extreme units.
-        plain = xp.hypot(self.sigma, self.speckle * signal)
-        if not _is_zero(self.gain):
-            plain = xp.hypot(plain, xp.sqrt(self.gain) * xp.sqrt(signal))
+        # In a unit of its own, since squares overflow in extreme units. Roots have no derivative at zero.
+        size = self.sigma + self.gain + self.speckle * signal
+        unit = xp.where(size > 0, size, 1)
+        variance = (self.sigma / unit) ** 2 + (self.gain + self.speckle**2 * signal) / unit * (signal / unit)
+        plain = xp.where(variance > 0, unit * xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
         return plain * self._tone_factor(xp.asarray(brightness))
 
     def sample(self, clean: Any, key: Any, *, channel_axis: int | str | None = "auto") -> Any:
         """`clean` with this noise, as floats. Shot noise is Poisson and speckle is Gamma.
 
-        `key` is a JAX key, for a JAX array and for tracing, or a NumPy generator or a seed, for a NumPy array.
+        `key` is a JAX key, for a JAX array and for tracing, or else a NumPy generator or a seed.
         Axes are read as in `jd.denoise`, and alpha gets no noise.
         """
         draws = Draws(key)
@@ -238,7 +246,7 @@ def _checked(name: str, value: Any) -> Any:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError as error:
         raise InputError(f"the noise's {name} has rows of different lengths") from error
-    table = {"spectrum": (BANDS, BANDS), "tone_curve": (2, max(array.shape[-1:] + (2,)))}.get(name)
+    table = {"spectrum": (BANDS, BANDS), "tone_curve": (2, max((*array.shape[-1:], 2)))}.get(name)
     is_shaped = array.size and array.ndim in (rank, rank + 1) and table in (None, array.shape[-2:])
     if array.dtype.kind not in "iuf" or not is_shaped:
         form = "one number" if not rank else f"a table of shape {table}" if table else "a grid of numbers"

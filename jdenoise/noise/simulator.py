@@ -51,7 +51,7 @@ class Simulation(NamedTuple):
 def simulate(clean: np.ndarray, rng: Generator, kind: str | None = None) -> Simulation:
     """Put noise of one of `KINDS`, or a random one, on a grey or RGB picture from 0 to 1, and store it.
 
-    At random the noise varies across the picture, and the picture is clipped, enlarged, rounded or compressed.
+    At random the noise varies with the place, and the picture is clipped, enlarged, rounded or compressed.
     """
     if kind is not None and kind not in KINDS:
         raise unknown_name("kind of noise", kind, KINDS)

@@ -1,7 +1,7 @@
 """How noise is spread over spatial frequencies and colours, and the filters that impose or undo that.
 
-A spectrum is a table `(channels, 7, 7)` of deviations over bands of vertical and horizontal frequency. It acts
-on the last two spatial axes of a picture `(*spatial, channels)`.
+A spectrum is a table `(channels, 7, 7)` of deviations over bands of vertical and horizontal frequency. It
+acts on the last two spatial axes of a picture `(*spatial, channels)`.
 """
 
 from typing import Any

@@ -48,19 +48,21 @@ class Stabiliser:
         signal = self._floor * xp.sinh(rate * lit) / rate + self._gain * (xp.sinh(rate * lit / 2) / rate) ** 2
         return self._offset + self._unit * (signal + self._floor * dark)
 
-    def unbiased_inverse(self, denoised: Any, noisy: Any, valid: Any, removed_variance: Any) -> Any:
+    def unbiased_inverse(
+        self, denoised: Any, stabilised: Any, noisy: Any, valid: Any, removed_variance: Any
+    ) -> Any:
         """The brightness whose noisy values have the mean `denoised` after `forward`.
 
         A curved inverse shifts a mean. The shift is predicted from the curvature, and the prediction is
-        corrected by the shift that the `noisy` values nearby really had. So light is conserved, whatever the
+        corrected by the shift that the `noisy` pixels nearby really had, on their way to `stabilised`. So light is conserved, whatever the
         law of the noise.
         """
         xp = self._xp
-        below, plain, above = (self.inverse(denoised + step) for step in (-0.5, 0, 0.5))
+        below, plain, above = self.inverse(xp.stack([denoised - 0.5, denoised, denoised + 0.5]))
         slope, curvature = above - below, 4 * (above + below - 2 * plain)
         variance = self._deviation(xp.maximum(plain - self._offset, 0) / self._unit) ** 2
         predicted = curvature / 2 * removed_variance * (1 - self._lent / variance)
-        measured = self.inverse(noisy) - plain - slope * (noisy - denoised)
+        measured = noisy - plain - slope * (stabilised - denoised)
         slope = xp.where(slope > 0, slope, self._unit)  # zero where floats cannot resolve the noise
         return plain + predicted + slope * local_mean(xp.where(valid, (measured - predicted) / slope, 0))
 

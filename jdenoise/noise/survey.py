@@ -1,4 +1,4 @@
-"""What the estimator sees of a picture: statistics of 16x16 blocks, which no shift or change of unit alters."""
+"""What the estimator sees of a picture: statistics of 16x16 blocks, the same in any units."""
 
 from typing import NamedTuple
 

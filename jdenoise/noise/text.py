@@ -28,13 +28,7 @@ def format_table(values: Mapping[str, Any]) -> str:
     def literal(value: Any) -> str:
         return json.dumps(np.asarray(value).tolist(), separators=(",", ":")).replace("Infinity", "inf")
 
-    # A limit of zero is a limit, and any other zero is the default.
-    stated = {
-        key: value
-        for key, value in values.items()
-        if value is not None and (np.any(value) or key in ("sigma", "low", "high"))
-    }
-    return ",".join(f"{key}={literal(value)}" for key, value in stated.items())
+    return ",".join(f"{key}={literal(value)}" for key, value in values.items())
 
 
 def describe(noise: "NoiseModel") -> str:
@@ -46,7 +40,14 @@ def describe(noise: "NoiseModel") -> str:
         clauses.append(f"varies {np.max(spread):.1f}-fold across the picture")
     if limits := [_numbers(limit, 6) for limit in noise.limits if np.isfinite(limit).any()]:
         clauses.append(f"clipped at {' and '.join(limits)}")
+    if doubt := describe_doubt(noise):
+        clauses.append(doubt)
     return "; ".join(clauses)
+
+
+def describe_doubt(noise: "NoiseModel") -> str | None:
+    least = np.min(noise.confidence)
+    return f"it may be texture, so only {least:.0%} of it is counted" if least < 1 else None
 
 
 def _strength(noise: "NoiseModel") -> str:

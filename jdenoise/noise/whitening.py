@@ -35,6 +35,7 @@ class Whitening:
     Noise that is white and uniform already leaves the picture exactly as it is.
 
     Args:
+        sigma: the noise's `typical_deviation`.
         variation: the noise's factor at each pixel of the window that is worked on.
         like: an array with the library, dtype and channels of the pictures.
     """
@@ -49,7 +50,7 @@ class Whitening:
             strongest = spectrum.max() if noise.opponent else spectrum.max((1, 2), keepdims=True)
             self._spectrum = xp.maximum(spectrum, strongest / _MOST_GAIN)
         self._scale = variation
-        if self._stabiliser is None and np.ndim(noise.sigma):
+        if self._stabiliser is None:
             self._scale = variation * xp.where(noise.sigma > 0, noise.sigma / sigma, 1).astype(like.dtype)
         self._is_plain = self._stabiliser is None and self._spectrum is None and not np.ndim(self._scale)
 
@@ -69,7 +70,7 @@ class Whitening:
         if self._stabiliser is None:
             return self._unclipped(picture + self.sigma * change, picture, share)
         denoised = self._stabiliser.unbiased_inverse(
-            even + change, even, valid, (share * self._variation) ** 2
+            even + change, even, picture, valid, (share * self._variation) ** 2
         )
         return self._unclipped(denoised, picture, share)
 

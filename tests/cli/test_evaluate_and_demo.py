@@ -39,3 +39,21 @@ def test_the_demo_improves_by_learning_and_draws_its_figure(tmp_path, capsys):
     noisy, before, after, best = scores
     assert noisy < before < after < best
     assert Image.open(tmp_path / "demo.png").width > 1000
+
+
+def test_evaluate_scores_pairs_before_and_after(tmp_path, capsys):
+    clean = [pictures.grey(64, 64).astype(np.uint8), pictures.grey(48, 80).astype(np.uint8)]
+    noisy = [jd.add_noise(image, 15).round().clip(0, 255).astype(np.uint8) for image in clean]
+    pictures.write_folder(tmp_path / "clean", clean)
+    pictures.write_folder(tmp_path / "noisy", noisy)
+    assert main(["evaluate", str(tmp_path), "--method", "fast", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    for image, x, y in zip(report["images"], noisy, clean, strict=True):
+        assert image["noisy"]["psnr"] == pytest.approx(peak_signal_noise_ratio(y, x), abs=1e-3)
+        assert image["psnr"] == pytest.approx(peak_signal_noise_ratio(y, jd.denoise(x, "fast")), abs=1e-3)
+    assert main(["evaluate", str(tmp_path), "--method", "fast"]) == 0
+    assert "on 2 pairs" in capsys.readouterr().out
+
+    Image.fromarray(clean[0]).save(tmp_path / "clean" / "1.png")
+    assert main(["evaluate", str(tmp_path), "--method", "fast"]) == 1
+    assert "does not match" in capsys.readouterr().err

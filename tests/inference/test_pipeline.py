@@ -145,7 +145,8 @@ def test_a_drawing_without_noise_is_unchanged():
     from skimage.data import horse
 
     drawing = 255 * horse().astype(np.uint8)
-    np.testing.assert_array_equal(jd.denoise(drawing), drawing)
+    with pytest.warns(jd.JdenoiseWarning, match="found no noise"):
+        np.testing.assert_array_equal(jd.denoise(drawing), drawing)
 
 
 def test_borders_show_no_frame():
@@ -240,9 +241,20 @@ def test_correlated_noise_is_removed_blind():
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [
-        (np.array([[np.nan, 1], [np.inf, 2]]), {}, "2 NaN or infinite"),
+        (np.array([[-np.inf, 1], [np.inf, np.nan]]), {}, "2 infinite"),
+        (np.array([[np.nan, 1.0]]), {"dtype": "uint8"}, "uint8 cannot hold"),
+        (CLEAN, {"dtype": "grey"}, "dtype must be"),
+        (CLEAN, {"valid": np.ones((3, 3), bool)}, "valid has the shape"),
+        (CLEAN, {"valid": np.ones(CLEAN.shape)}, "valid must hold True"),
+        (CLEAN, {"noise": 5}, "pass sigma"),
+        (CLEAN, {"noise": jd.NoiseModel(5), "sigma": 5}, "not both"),
+        (CLEAN, {"noise": jd.NoiseModel([1, 2, 3])}, "for 3 channel"),
+        (np.zeros((5, 6, 7)), {"batch_axis": 3}, "batch_axis"),
+        (np.zeros((5, 6, 7)), {"batch_axis": 0, "channel_axis": -3}, "other than batch_axis"),
+        (np.zeros((5, 6, 7)), {"batch_axis": 0, "sigma": [1, 2]}, "each of the 5 images"),
+        (np.zeros((5, 6, 7, 3)), {}, "ambiguous.*batch_axis"),
         (np.zeros((0, 4)), {}, "empty"),
-        (np.zeros((5, 6, 7)), {}, "ambiguous.*channel_axis=None"),
+        (np.zeros((5, 6, 7)), {}, "ambiguous.*batch_axis.*channel_axis=None"),
         ("photo.png", {}, "real numbers"),
         (np.zeros(5), {}, "ambiguous"),
         (np.zeros((4, 4), complex), {}, "real numbers"),

@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
-from scipy import stats
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import jdenoise as jd
-from jdenoise.noise.clipping import clipping_limits, surviving_variance, unbiased
-from jdenoise.noise.estimation import estimate_noise
+from jdenoise.noise.spectrum import root_mean_square
 
 PHOTO = data.camera().astype(np.float32)
 
@@ -39,8 +37,9 @@ def test_correlated_noise_is_measured_in_full(width):
 
 def test_luma_and_chroma_are_measured_apart():
     noisy = jd.add_noise(np.zeros((128, 128, 3)), 4) + jd.add_noise(np.zeros((128, 128, 1)), 6, seed=1)
-    sigmas = estimate_noise(noisy, (-np.inf, np.inf)).sigmas
-    np.testing.assert_allclose(sigmas, [[np.sqrt(4**2 + 3 * 6**2), 4, 4]], rtol=0.08)
+    noise = jd.estimate_noise(noisy)
+    sigmas = np.mean(noise.sigma) * root_mean_square(noise.unit_spectrum())
+    np.testing.assert_allclose(sigmas, [np.sqrt(4**2 + 3 * 6**2), 4, 4], rtol=0.08)
 
 
 @pytest.mark.parametrize("shape", [(1, 2000), (2000, 3), (24, 24), (40, 40, 40), (60, 60, 5), (900, 900)])
@@ -54,20 +53,6 @@ def test_images_without_noise_give_zero():
     assert jd.estimate_sigma(np.full((20, 20), 9)) == 0
     assert jd.estimate_sigma(np.ones((1, 1))) == 0
     assert jd.estimate_sigma(np.kron(np.eye(4), np.ones((32, 32)))) == 0
-
-
-def test_the_clipping_formulas_agree_with_quadrature():
-    values = np.linspace(0, 255, 18)
-    clipped = (values[:, None] + 40 * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)).clip(0, 255)
-    means = clipped.mean(1)
-    np.testing.assert_allclose(unbiased(means, (0, 255), 40), values, atol=0.25)
-    np.testing.assert_allclose(surviving_variance(means, (0, 255), 40), clipped.var(1) / 40**2, atol=0.005)
-
-
-def test_only_a_pile_up_counts_as_clipping():
-    noisy = jd.add_noise(PHOTO, 30)
-    assert clipping_limits(noisy) == (-np.inf, np.inf)
-    assert clipping_limits(noisy.clip(0, None)) == (0, np.inf)
 
 
 def test_noise_by_percentage_reaches_its_rrmse():

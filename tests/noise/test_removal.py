@@ -1,0 +1,100 @@
+"""The way from a stated noise to white noise, and back."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import jdenoise as jd
+from jdenoise.noise.clipping import clipping_limits, unbiased
+from jdenoise.noise.stabilising import Stabiliser
+from jdenoise.noise.whitening import Whitening, typical_deviation
+from tests import pictures
+from tests.pictures import gain_db, rms
+
+NOISES = {
+    "shot": jd.NoiseModel(2, gain=4, offset=10),
+    "speckle": jd.NoiseModel(speckle=0.25),
+    "tones": jd.NoiseModel(10, tone_curve=[[0, 60, 255], [2, 3, 0.3]]),
+    "places": jd.NoiseModel(12, variation=[[0.3, 1], [1, 3]]),
+    "blurred": jd.NoiseModel(12).blurred(0.7),
+}
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    sigma=st.floats(0.1, 10), gain=st.sampled_from([0, 1e-6, 0.3, 9]), speckle=st.sampled_from([0, 1e-4, 0.5])
+)
+def test_the_stabiliser_is_the_integral_of_one_over_the_deviation(sigma, gain, speckle):
+    values = np.array([[-20.0], [5], [6], [40], [3000]])
+    stabiliser = Stabiliser(jd.NoiseModel(sigma, gain=gain, offset=5, speckle=speckle), 2.0, values)
+
+    def slope(x):
+        return (sigma**2 + 3 / 8 * gain**2 + gain * max(x - 5, 0) + (speckle * max(x - 5, 0)) ** 2) ** -0.5
+
+    expected = [[integrate.quad(slope, 5, value, limit=200)[0]] for (value,) in values]
+    np.testing.assert_allclose(stabiliser.forward(values), expected, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(stabiliser.inverse(stabiliser.forward(values)), values, rtol=1e-9)
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_whitened_noise_is_white_and_uniform_and_the_way_back_is_exact(noise):
+    clean = np.linspace(40, 220, 192)[:, None, None] * np.ones((192, 1))
+    noisy = noise.sample(clean, 0)
+    sigma = float(typical_deviation(noise, 130.0))
+    whitening = Whitening(noise, 130.0, sigma, noise.variation_at((192, 192)), noisy)
+    error = (whitening.forward(noisy) - whitening.forward(clean))[..., 0]
+    np.testing.assert_allclose(error.reshape(3, 64, 3, 64).std((1, 3)), sigma, rtol=0.12)
+    assert abs(np.corrcoef(error[1:].ravel(), error[:-1].ravel())[0, 1]) < 0.06
+    np.testing.assert_allclose(whitening.around(lambda white: white, noisy, True, 0), noisy, atol=1e-3)
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_stating_the_noise_beats_treating_it_as_white(noise):
+    clean = pictures.grey(128, 128)
+    noisy = noise.sample(clean, 0)
+    stated, white = jd.denoise(noisy, "fast", noise=noise), jd.denoise(noisy, "fast", sigma=rms(noisy, clean))
+    assert gain_db(stated, white, clean) > 0.5
+
+
+@pytest.mark.parametrize("photons", [0.1, 1, 20])
+@pytest.mark.parametrize("gain", [0.7, 1, 1.4])
+def test_light_is_conserved_even_under_a_wrong_gain(photons, gain):
+    counts = np.random.default_rng(0).poisson(np.repeat([photons, 10 * photons], 128) * np.ones((200, 1)))
+    result = jd.denoise(counts, "fast", noise=jd.NoiseModel(gain=gain), dtype=float)
+    for half in (np.s_[:, :116], np.s_[:, 140:]):
+        assert result[half].mean() == pytest.approx(counts[half].mean(), rel=0.02)
+        assert result[half].std() < 0.3 * counts[half].std()
+
+
+def test_shot_noise_is_removed_from_a_volume():
+    clean = np.repeat([2.0, 60.0], 12)[:, None, None] * np.ones((24, 24))
+    noise = jd.NoiseModel(gain=1)
+    noisy = noise.sample(clean, 0, channel_axis=None)
+    result = jd.denoise(noisy, "ex-pm", noise=noise, channel_axis=None)
+    assert min(gain_db(result[part], noisy[part], clean[part]) for part in (np.s_[:10], np.s_[14:])) > 8
+
+
+def test_tiles_agree_with_the_whole_image_under_any_noise():
+    noise = jd.NoiseModel(3, gain=1, variation=[[0.5, 1, 2]]).blurred(0.6)
+    noisy = noise.sample(np.tile(pictures.grey(24, 300), (1, 3)), 0)
+    noisy[:, 430:470] = np.nan
+    calls = []
+    tiled = jd.denoise(noisy, "fast", noise=noise, tile=64, progress=lambda *done: calls.append(done))
+    assert len(calls) > 2
+    np.testing.assert_allclose(tiled, jd.denoise(noisy, "fast", noise=noise), atol=0.5)
+
+
+def test_the_clipping_formula_agrees_with_quadrature():
+    values = np.linspace(0, 255, 18)
+    clipped = (values[:, None] + 40 * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)).clip(0, 255)
+    np.testing.assert_allclose(unbiased(clipped.mean(1), (0, 255), (40, 40)), values, atol=0.25)
+
+
+def test_only_a_pile_up_that_the_noise_approaches_counts_as_clipping():
+    noisy = jd.add_noise(pictures.grey(), 30)
+    assert clipping_limits(noisy, 30) == (-np.inf, np.inf)
+    assert clipping_limits(noisy.clip(0, None), 30) == (0, np.inf)
+    counts = np.random.default_rng(0).poisson(0.5, (96, 96)).astype(float)
+    assert jd.denoise(counts, "fast", sigma=0.7).mean() == pytest.approx(counts.mean(), rel=0.01)
