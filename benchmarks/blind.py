@@ -1,39 +1,68 @@
-"""Denoising with no sigma given: camera photographs, white noise, and clipped noise beside BM3D.
+"""Denoising with no options: real and white noise, clean pictures, photon counts, and the cost of measuring.
 
-python -m benchmarks.blind --real PAIRS_FOLDER --grey BSD68_FOLDER
+python -m benchmarks.blind --real PAIRS_FOLDER... --grey BSD68_FOLDER --clean FOLDER... --counts --cost
 """
 
 import argparse
+import warnings
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
+from skimage import data
 
 import jdenoise as jd
-from benchmarks.common import print_table, read_grey
+from benchmarks.common import clipped_psnr as psnr
+from benchmarks.common import print_table, read_grey, timed
 from jdenoise.imaging.files import read_picture
 from jdenoise.imaging.folders import image_paths, paired_paths
 
 
-def psnr(image: np.ndarray, clean: np.ndarray) -> float:
-    return float(jd.psnr(np.clip(image, 0, 255), clean, data_range=255))
-
-
-def camera_noise(folder: Path, method: str) -> None:
-    rows = {}
+def real_noise(folder: Path, method: str) -> None:
+    scores, found = {}, {"mean": ""}
     for paths in paired_paths(folder):
         noisy, clean = map(read_picture, paths)
-        before, after = psnr(noisy, clean), psnr(jd.denoise(noisy, method), clean)
-        rows[paths[0].stem] = (
-            before,
-            after,
-            after - before,
-            np.std(noisy - 1.0 * clean),
-            jd.estimate_sigma(noisy),
+        noise = jd.estimate_noise(noisy)
+        before, after = psnr(noisy, clean), psnr(jd.denoise(noisy, method, noise=noise), clean)
+        scores[paths[0].stem], found[paths[0].stem] = (before, after, after - before), noise
+    scores["mean"] = tuple(np.mean(list(scores.values()), axis=0))
+    rows = [(name, *(f"{x:.2f}" for x in row), found[name]) for name, row in scores.items()]
+    print_table(folder.name, ("image", "noisy dB", "denoised dB", "gain", "noise found"), rows)
+
+
+def clean_pictures(folders: list[Path], method: str) -> None:
+    rows = []
+    for folder in folders:
+        pictures = {path.name: read_picture(path) for path in image_paths(folder)}
+        scores = {name: psnr(jd.denoise(picture, method), picture) for name, picture in pictures.items()}
+        lowest = ", ".join(
+            f"{name} {scores[name]:.1f}" for name in sorted(scores, key=scores.__getitem__)[:4]
         )
-    rows["mean"] = tuple(np.mean(list(rows.values()), axis=0))
-    header = ("image", "noisy dB", "denoised dB", "gain", "true RMS", "estimate_sigma")
-    print_table("Camera noise", header, [(name, *(f"{x:.2f}" for x in row)) for name, row in rows.items()])
+        values = np.array(list(scores.values()))
+        rows.append((folder.name, len(values), np.isinf(values).sum(), np.sum(values < 38), lowest))
+    print_table(
+        "Clean pictures", ("folder", "images", "unchanged", "below 38 dB", "lowest dB from the input"), rows
+    )
+
+
+def photon_counts(method: str) -> None:
+    rows, distance = [], np.hypot(*(np.indices((384, 384)) % 96 - 48))
+    for dark, bright in ((0.1, 0.5), (0.1, 5), (0.3, 3), (1, 100), (10, 1000)):
+        counts = np.random.default_rng(0).poisson(np.where(distance < 26, bright, dark))
+        result = jd.denoise(counts, method, dtype="float32")
+        shifts = (result[part].mean() / counts[part].mean() - 1 for part in (distance > 34, distance < 20))
+        rows.append((dark, bright, *(f"{shift:+.1%}" for shift in shifts)))
+    print_table("Photon counts", ("ground", "discs", "mean of the ground", "mean of the discs"), rows)
+
+
+def cost(method: str) -> None:
+    rows = []
+    for picture, copies in ((data.camera(), 1), (data.astronaut(), 1), (data.camera(), 8)):
+        noisy = jd.add_noise(np.tile(picture, (copies, copies, 1)[: picture.ndim]), 25)
+        measuring = timed(lambda x=noisy: jd.estimate_noise(x), repeats=5).warm
+        denoising = timed(lambda x=noisy[:512, :512]: jd.denoise(x, method, sigma=25)).warm
+        rows.append((noisy.shape, f"{measuring:.3f}", f"{measuring / denoising:.2f}"))
+    print_table("Measuring the noise", ("shape", "seconds", "share of denoising 512x512"), rows)
 
 
 def white_noise(images: list[np.ndarray], method: str) -> None:
@@ -63,14 +92,29 @@ def clipped_noise(images: list[np.ndarray], method: str, with_bm3d: bool) -> Non
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--real", type=Path, help="a folder with noisy/ and clean/")
-    parser.add_argument("--grey", type=Path, help="a folder of clean grey images")
+    parser.add_argument("--real", type=Path, nargs="+", default=[], help="folders with noisy/ and clean/")
+    parser.add_argument("--grey", type=Path, help="a folder of clean grey images, to add white noise to")
+    parser.add_argument("--clipped", type=Path, help="the same, for clipped noise")
+    parser.add_argument(
+        "--clean", type=Path, nargs="+", help="folders of images that should stay as they are"
+    )
+    parser.add_argument("--counts", action="store_true")
+    parser.add_argument("--cost", action="store_true")
     parser.add_argument("--method", default="best")
     parser.add_argument("--bm3d", action="store_true", help="add BM3D on clipped noise: seconds an image")
     arguments = parser.parse_args()
-    if arguments.real:
-        camera_noise(arguments.real, arguments.method)
+    warnings.simplefilter("ignore", jd.JdenoiseWarning)  # the tables say it
+    for folder in arguments.real:
+        real_noise(folder, arguments.method)
+    if arguments.clean:
+        clean_pictures(arguments.clean, arguments.method)
+    if arguments.counts:
+        photon_counts(arguments.method)
+    if arguments.cost:
+        cost(arguments.method)
     if arguments.grey:
-        images = [read_grey(path) for path in image_paths(arguments.grey)]
-        white_noise(images, arguments.method)
-        clipped_noise(images, arguments.method, arguments.bm3d)
+        white_noise([read_grey(path) for path in image_paths(arguments.grey)], arguments.method)
+    if arguments.clipped:
+        clipped_noise(
+            [read_grey(path) for path in image_paths(arguments.clipped)], arguments.method, arguments.bm3d
+        )

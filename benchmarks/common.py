@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from PIL import Image
 
+import jdenoise as jd
+
 
 class Timing(NamedTuple):
     """Seconds for the first call, which compiles, and for the fastest later one."""
@@ -61,6 +63,11 @@ def read_grey(path: Path) -> np.ndarray:
         sys.exit(f"error: {path} is missing")
     with Image.open(path) as image:
         return np.asarray(image.convert("L"), np.float32)
+
+
+def clipped_psnr(image: np.ndarray, clean: np.ndarray) -> float:
+    """Of an 8-bit picture, as the standard protocol scores it."""
+    return float(jd.psnr(np.clip(image, 0, 255), clean, data_range=255))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

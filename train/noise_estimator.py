@@ -20,6 +20,7 @@ from jdenoise.training.optimizers import make_optimizer
 
 Arrays = dict[str, Array]
 BATCH, BLOCKS, VALIDATE_EVERY = 16, 128, 1000
+WEIGHT_DECAY = 0.02
 # Between weighting by area and by octave: few frequencies are low, but their noise is the hardest to remove.
 BAND_WEIGHTS = (AREAS**0.3 / np.sum(AREAS**0.3)).ravel()
 TRAIT_WEIGHTS = np.array([2.0 if trait == "noisy" else 0.3 for trait in TRAITS])
@@ -80,7 +81,9 @@ def main(folder: Path, steps: int, rate: float, *, warm: bool) -> None:
         )
         change, state = optimizer.update(gradient, state)
         return (
-            optax.apply_updates(weights, jax.tree.map(lambda c, w: c - 0.01 * rate * w, change, weights)),
+            optax.apply_updates(
+                weights, jax.tree.map(lambda c, w: c - WEIGHT_DECAY * rate * w, change, weights)
+            ),
             state,
             loss,
         )

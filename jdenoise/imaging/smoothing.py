@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 # Each pass doubles the reach of the one before.
 _STEPS = (1, 2, 4, 8)
 REACH = sum(_STEPS)
@@ -11,6 +13,7 @@ _FADE = 0.02
 
 def local_mean(picture: Any) -> Any:
     """The mean under a tent that reaches `REACH` pixels."""
+    picture = _mirrored(picture)
     for step in _STEPS:
         picture = _spread(picture, step)
     return picture
@@ -23,19 +26,28 @@ def filled(picture: Any, valid: Any, far_value: Any) -> Any:
     """
     xp = picture.__array_namespace__()
     known = xp.where(valid, picture, far_value)
-    spread = xp.concatenate([known - far_value, valid.astype(picture.dtype)], -1)
-    total = 0
+    spread = _mirrored(xp.concatenate([known - far_value, valid.astype(picture.dtype)], -1))
+    total, margin = 0, REACH
     for rank, step in enumerate(_STEPS):
-        spread = _spread(spread, step)
-        total = total + _FADE**rank * spread
+        spread, margin = _spread(spread, step), margin - step
+        total = total + _FADE**rank * spread[*(slice(margin, margin + side) for side in picture.shape[:-1])]
     values, weights = xp.split(total, 2, -1)
     return xp.where(valid, known, far_value + values / (weights + _FADE ** (len(_STEPS) + 1)))
 
 
-def _spread(picture: Any, step: int) -> Any:
-    xp = picture.__array_namespace__()
-    for axis, size in enumerate(picture.shape[:-1]):
-        padded = xp.pad(picture, [(step * (k == axis),) * 2 for k in range(picture.ndim)], "symmetric")
-        before, after = (padded[(slice(None),) * axis + (slice(k, k + size),)] for k in (0, 2 * step))
-        picture = picture / 2 + (before + after) / 4
+def _mirrored(picture: Any) -> Any:
+    # By index, which compiles much faster than padding does.
+    for axis, side in enumerate(picture.shape[:-1]):
+        picture = picture.take(np.pad(np.arange(side), REACH, "symmetric"), axis, mode="clip")
     return picture
+
+
+def _spread(picture: Any, step: int) -> Any:
+    """Weights of 1, 2 and 1 that lie `step` apart. The result is shorter by that much at each end."""
+    for axis in range(picture.ndim - 1):
+        for _ in range(2):
+            picture = (
+                picture[(slice(None),) * axis + np.s_[step:,]]
+                + picture[(slice(None),) * axis + np.s_[:-step,]]
+            )
+    return picture / 4 ** (picture.ndim - 1)

@@ -54,8 +54,8 @@ class Stabiliser:
         """The brightness whose noisy values have the mean `denoised` after `forward`.
 
         A curved inverse shifts a mean. The shift is predicted from the curvature, and the prediction is
-        corrected by the shift that the `noisy` pixels nearby really had, on their way to `stabilised`. So light is conserved, whatever the
-        law of the noise.
+        corrected by the shift that the `noisy` pixels nearby really had on their way to `stabilised`. So
+        light is conserved, whatever the law of the noise.
         """
         xp = self._xp
         below, plain, above = self.inverse(xp.stack([denoised - 0.5, denoised, denoised + 0.5]))

@@ -51,14 +51,14 @@ def test_a_noise_model_is_removed_alike_when_traced_and_is_differentiable():
     noisy[5, 5] = np.nan
 
     def error(noise, image):
-        denoised = jd.denoise(image, "ex-pm", noise=noise)
+        denoised = jd.denoise(image, Shrink(reach=1), noise=noise)
         return jnp.mean(jnp.where(jnp.isnan(noisy), 0, denoised - CLEAN) ** 2), denoised
 
     (slopes, by_pixel), traced = jax.jit(jax.grad(error, (0, 1), has_aux=True))(RICH_NOISE, noisy)
     np.testing.assert_allclose(traced, error(RICH_NOISE, noisy)[1], atol=0.02)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((slopes, by_pixel)))
     more, less = (error(RICH_NOISE.replace(gain=1.5 + step), noisy)[0] for step in (0.02, -0.02))
-    assert slopes.gain == pytest.approx((more - less) / 0.04, rel=0.03)
+    assert slopes.gain == pytest.approx(float(more - less) / 0.04, rel=0.03)
 
 
 def test_a_measured_noise_gives_the_blind_picture():
