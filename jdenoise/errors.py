@@ -1,6 +1,8 @@
 """The errors and warnings that the command line shows as one line."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -14,6 +16,14 @@ class TrainingError(RuntimeError):
 
 class JdenoiseWarning(UserWarning):
     """The work was done, with a caveat: something was skipped, dropped or left unconverged."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JdenoiseWarning` from the caller's own line, so that Python shows it for each such line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jdenoise."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JdenoiseWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str], *, prefix: str = "") -> InputError:

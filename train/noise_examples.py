@@ -13,6 +13,7 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage
 
+from jdenoise.imaging.pictures import Picture
 from jdenoise.noise import camera
 from jdenoise.noise.network import TRAITS, memberships
 from jdenoise.noise.sample import take_sample
@@ -142,7 +143,7 @@ def example(photographs: list[Image.Image], rng: Generator) -> dict[str, np.ndar
         simulation = draw_simulation(
             photographs, rng, rng.choice([24, 48, 96, 96, 128, 128, 160, 192, 192, 256])
         )
-        blocks = survey(take_sample(with_gaps(simulation.noisy, rng)), BLOCKS)
+        blocks = survey(take_sample(Picture.of(with_gaps(simulation.noisy, rng), -1)), BLOCKS)
         if blocks is not None and (simulation.kind == "none" or np.any(simulation.noisy != simulation.clean)):
             break
     members = memberships(blocks.shade, blocks.channel, blocks.place)

@@ -83,6 +83,11 @@ class Denoiser(Module):
         """Whether one channel informs another. If not, channels other than RGB are passed one at a time."""
         return True
 
+    @property
+    def takes_grey(self) -> bool:
+        """Whether grey or a single stain that is stored as RGB may be passed one channel at a time."""
+        return self.channels in (None, 1)
+
     # How far it looks.
 
     @property
@@ -179,6 +184,10 @@ class Wrapped(Denoiser):
     @property
     def channels(self) -> int | None:
         return getattr(self.model, "channels", None)
+
+    @property
+    def takes_grey(self) -> bool:
+        return self.channels == 1
 
     @property
     def reach(self) -> int | None:

@@ -1,5 +1,7 @@
 """A user's array, taken apart into colours, alpha and missing pixels, and put together again."""
 
+import functools
+import operator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,28 +21,24 @@ class Picture(NamedTuple):
 
     @classmethod
     def of(cls, image: Any, channel_axis: int | str | None, valid: Any = None) -> Self:
-        array = as_array(image)
+        array, unmasked = split_mask(image)
         require_real(array)
         axis = resolve_channel_axis(array.shape, channel_axis)
         count = count_colours(array.shape, axis)
         channels = to_channels_last(array, axis)
         masks = [] if valid is None else [broadcast_valid(valid, array.shape, [axis])]
-        if np.ma.is_masked(image):
-            masks.append(~image.mask)
-        mask = (
-            to_channels_last(masks[0] & masks[-1] if masks[1:] else masks[0], axis)[..., :count]
-            if masks
-            else None
-        )
+        if unmasked is not None:
+            masks.append(unmasked)
+        mask = to_channels_last(functools.reduce(operator.and_, masks), axis)[..., :count] if masks else None
         return cls(channels[..., :count], channels[..., count:], mask, axis)
 
     @property
     def is_rgb(self) -> bool:
         return self.colours.shape[2:] == (3,)
 
-    def require_values(self, purpose: str) -> None:
+    def require_values(self) -> None:
         if is_traced((self.colours, self.valid)):
-            raise InputError(f"under jit, grad or vmap the noise cannot be {purpose}: pass sigma, or noise")
+            raise InputError("under jit, grad or vmap the noise cannot be measured: pass sigma, or noise")
 
     def assembled(self, colours: Any) -> Any:
         """The image with other colours, in their dtype."""
@@ -57,6 +55,27 @@ def is_lazy(array: Any) -> bool:
 def as_array(image: Any) -> Any:
     """A NumPy array, unless the image is traced or lazy."""
     return image if is_lazy(image) or (hasattr(image, "shape") and is_traced(image)) else np.asarray(image)
+
+
+def split_mask(image: Any) -> tuple[Any, Any]:
+    """The values, and for a masked array of NumPy or Dask, True where a pixel is not masked."""
+    if is_lazy(image) and np.ma.isMaskedArray(image._meta):
+        from dask.array import ma
+
+        return ma.getdata(image), ~ma.getmaskarray(image)
+    return as_array(image), ~image.mask if np.ma.is_masked(image) else None
+
+
+def masked_like(image: Any, result: Any) -> Any:
+    """`result` under the mask of `image`, if that is a masked array."""
+    if is_lazy(image) and np.ma.isMaskedArray(image._meta):
+        from dask.array import ma
+
+        return ma.masked_array(result, ma.getmaskarray(image))
+    if np.ma.isMaskedArray(image) and isinstance(result, np.ndarray):
+        fill_value = image.fill_value if result.dtype == image.dtype else None
+        return np.ma.array(result, mask=image.mask.copy(), fill_value=fill_value)
+    return result
 
 
 def broadcast_valid(valid: Any, shape: tuple[int, ...], optional_axes: list[int | None]) -> Any:

@@ -1,13 +1,13 @@
 """Storing denoised values in the result's dtype, and telling the user what that kept from them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jdenoise.errors import InputError
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.arrays import cast_like
-from jdenoise.inference.request import warn
 
 # Rounding loses signal if it changes this share of the values by this share of themselves.
 _MANY, _MUCH = 0.1, 0.2
@@ -59,7 +59,7 @@ class Tally:
             if not np.can_cast(pixels.dtype, self.dtype):
                 self.out_of_range += np.count_nonzero(is_result & (error > 1))
 
-    def report(self, *, expects_change: bool) -> None:
+    def report(self, *, expects_change: bool, warn: Callable[[str], None] = warn) -> None:
         if self.extreme:
             warn(f"{self.extreme} pixel value(s) are too extreme for noise to show, and are unchanged")
         if self.out_of_range:

@@ -17,13 +17,13 @@ from jdenoise.core.branching import rarely
 from jdenoise.core.checks import is_traced
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import split_batch_axis
-from jdenoise.imaging.pictures import Picture, as_array, broadcast_valid, is_lazy, lacks_colour_noise
+from jdenoise.imaging.pictures import Picture, as_array, broadcast_valid, is_lazy, masked_like
 from jdenoise.imaging.tiles import mirrored_window
 from jdenoise.inference.outcome import Tally, result_dtype, stored
 from jdenoise.inference.plan import Plan
 from jdenoise.inference.request import Request, warn_of_noise
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import take_sample
+from jdenoise.noise.sample import has_colour_noise
 
 Progress = Callable[[float, float], None]
 
@@ -78,19 +78,15 @@ def denoise(
         result = _denoise_one(Picture.of(image, channel_axis, valid), request, *options)
     else:
         result = _denoise_batch(image, valid, each_sigma, batch_axis, channel_axis, request, *options)
-    if isinstance(image, np.ma.MaskedArray) and isinstance(result, np.ndarray):
-        return np.ma.array(result, mask=image.mask.copy(), fill_value=None if dtype else image.fill_value)
-    return jnp.asarray(result) if isinstance(image, jax.Array) else result
+    return jnp.asarray(result) if isinstance(image, jax.Array) else masked_like(image, result)
 
 
 def _denoise_one(picture: Picture, request: Request, dtype: np.dtype, progress: Progress) -> Any:
     if request.is_traced or is_traced(picture):
         return picture.assembled(_denoise_whole(picture, request, dtype))
     with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
-        sample = take_sample(picture.colours, picture.valid)
         has_gaps = _has_gaps(picture, dtype)
-        as_colour = picture.is_rgb and not lacks_colour_noise(sample.pieces)
-        plans = request.plans(picture, sample, as_colour=as_colour, has_gaps=has_gaps)
+        plans = request.plans(picture, as_colour=bool(has_colour_noise(picture)), has_gaps=has_gaps)
         if request.sigma is None and request.strength:
             warn_of_noise([plan.noise for plan in plans])
         if is_lazy(picture.colours):
@@ -123,20 +119,17 @@ def _denoise_tiles(
 
 def _denoise_whole(picture: Picture, request: Request, dtype: np.dtype) -> jax.Array:
     colours, dtype = jnp.asarray(picture.colours), jax.dtypes.canonicalize_dtype(dtype)
-    sample = take_sample(picture.colours, picture.valid)
 
     def run(as_colour: bool) -> jax.Array:
         parts = []
-        for plan in request.plans(picture, sample, as_colour=as_colour, has_gaps=True):
+        for plan in request.plans(picture, as_colour=as_colour, has_gaps=True):
             pixels = colours[..., plan.channels]
             valid = None if picture.valid is None else picture.valid[..., plan.channels]
             parts.append(stored(pixels, *plan.denoise(pixels, valid), dtype))
         return jnp.concatenate(parts, -1)
 
-    is_grey = picture.is_rgb and lacks_colour_noise(sample.pieces)
-    if is_traced(is_grey):
-        return rarely(is_grey, lambda: run(False), run(True))
-    return run(picture.is_rgb and not is_grey)
+    as_colour = has_colour_noise(picture)
+    return rarely(~as_colour, lambda: run(False), run(True)) if is_traced(as_colour) else run(bool(as_colour))
 
 
 def _denoise_batch(

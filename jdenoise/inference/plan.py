@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from jdenoise.imaging import smoothing
 from jdenoise.imaging.tiles import Region, Tile, even_window, round_up, tiles
 from jdenoise.noise import whitening
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import Sample
 
 # By number of spatial axes: the default window's side, and the step between the shapes that get compiled.
 _WINDOW = {2: 1024, 3: 192}
@@ -35,32 +34,20 @@ class Plan:
     strength: Any
     spacing: Spacing | None
     centre: Any  # the mean, without outliers
-    sigma: Any  # a typical deviation of the noise
     has_gaps: bool  # whether pixels may be missing
 
-    @classmethod
-    def of(cls, sample: Sample, noise: NoiseModel, **fields: Any) -> Self:
-        """Complete a plan from a sample of its channels."""
-        xp = sample.pieces.__array_namespace__()
-        values = sample.pieces.ravel()
-        # Sorting is slow under jit, and this only has to land among the usual values. NaN sorts last.
-        few = xp.sort(values[:: (values.size >> 10) | 1])
-        median = xp.nan_to_num(few[xp.count_nonzero(few == few) // 2 % len(few)])
-        is_usual = xp.abs(values - median) <= MOST_CONTRAST * whitening.typical_deviation(noise, median)
-        centre = median + xp.where(is_usual, values - median, 0).sum() / xp.maximum(is_usual.sum(), 1)
-        sigma = whitening.typical_deviation(noise, centre)
-        centre, sigma = (value if is_traced(value) else float(value) for value in (centre, sigma))
-        return cls(noise=noise, centre=centre, sigma=sigma, **fields)
+    @property
+    def sigma(self) -> Any:
+        """A typical deviation of the noise."""
+        return _plain(whitening.typical_deviation(self.noise, self.centre))
 
     @property
     def margin(self) -> int | None:
         """How far a window must extend beyond the pixels that are kept of it. None if it must be whole."""
         overlap = self.model.overlap(self.spacing)
-        return (
-            None
-            if overlap is None
-            else overlap + whitening.reach(self.noise) + smoothing.REACH * self.has_gaps
-        )
+        if overlap is None:
+            return None
+        return overlap + whitening.reach(self.noise) + smoothing.REACH * self.has_gaps
 
     @property
     def alignment(self) -> int:
@@ -89,31 +76,26 @@ class Plan:
         # float32 would round the pixels of wider types, and overflow on extreme units.
         is_wide = pixels.dtype.itemsize > (4 if is_traced(pixels) else 2)
         picture = pixels.astype(float if is_wide else xp.float32)
-        is_active = self.sigma * self.strength > 0
-        if xp is np and not is_active:
-            return picture, np.zeros(picture.shape, bool)
-        sigma, strength = (
-            xp.where(is_active, x, 1) if is_traced(is_active) else x for x in (self.sigma, self.strength)
-        )
-        in_reach = (
-            xp.abs(picture - self.centre) / MOST_CONTRAST <= sigma
-            if self.model.is_fitted
-            else picture == picture
-        )
-        usable = in_reach if valid is None else in_reach & valid
+        sigma, strength = self.sigma, self.strength
+        is_active = sigma * strength > 0
+        if is_traced(is_active):
+            sigma, strength = xp.where(is_active, sigma, 1), xp.where(is_active, strength, 1)
+        elif not is_active:
+            return picture, xp.zeros(picture.shape, bool)
+        farthest = MOST_CONTRAST * sigma if self.model.is_fitted else np.inf
+        usable = (xp.abs(picture - self.centre) < farthest) & (True if valid is None else valid)
         picture = self._without_gaps(picture, usable)
+
+        def denoise_white(white: Any) -> Any:
+            return self.model.at_noise(white, sigma * strength, mean=self.centre, spacing=self.spacing)
+
         variation = self.noise.variation_at(self.shape[-2:], window and window[-2:])
-        white = whitening.Whitening(self.noise, self.centre, sigma, variation, picture)
-        share = (xp.minimum(strength, 1) if is_traced(strength) else min(strength, 1)) * (
-            self.model.noise_level > 0
+        share = (xp.minimum if is_traced(strength) else min)(strength, 1) * (
+            _plain(self.model.noise_level) > 0
         )
-        denoised = white.around(
-            lambda even: self.model.at_noise(even, sigma * strength, mean=self.centre, spacing=self.spacing),
-            picture,
-            usable,
-            share,
-        )
-        return denoised, usable & is_active & _has_noise(self.noise)
+        way = whitening.Whitening(self.noise, self.centre, sigma, variation, picture)
+        has_noise = self.noise.sigma + self.noise.gain + self.noise.speckle > 0  # for each channel
+        return way.around(denoise_white, picture, usable, share), usable & is_active & has_noise
 
     def _without_gaps(self, picture: Any, usable: Any) -> Any:
         def fill() -> Any:
@@ -124,6 +106,16 @@ class Plan:
         return picture if usable.all() else fill()
 
 
-def _has_noise(noise: NoiseModel) -> Any:
-    """For each channel."""
-    return noise.sigma + noise.gain + noise.speckle > 0
+def robust_mean(values: Any, noise: NoiseModel) -> Any:
+    """The mean of the values that are within `MOST_CONTRAST` of the median."""
+    xp, values = values.__array_namespace__(), values.ravel()
+    # Sorting is slow under jit, and this only has to land among the usual values. NaN sorts last.
+    few = xp.sort(values[:: (values.size >> 10) | 1])
+    median = xp.nan_to_num(few[xp.count_nonzero(few == few) // 2 % len(few)])
+    is_usual = xp.abs(values - median) <= MOST_CONTRAST * whitening.typical_deviation(noise, median)
+    return _plain(median + xp.where(is_usual, values - median, 0).sum() / xp.maximum(is_usual.sum(), 1))
+
+
+def _plain(number: Any) -> Any:
+    """A Python float where possible, which leaves the dtype of an array as it is."""
+    return number if is_traced(number) else float(number)

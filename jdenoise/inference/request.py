@@ -1,7 +1,6 @@
 """The checked options of `denoise`, and the choice of model, channels and noise that follows from them."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,13 +11,13 @@ from jax.typing import ArrayLike
 from jdenoise import methods
 from jdenoise.core.checks import checked_spacing, is_traced, require_count
 from jdenoise.core.denoiser import Denoiser, Spacing, as_denoiser
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.plan import Plan
+from jdenoise.inference.plan import Plan, robust_mean
 from jdenoise.noise.clipping import clipping_limits
 from jdenoise.noise.estimation import measure
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import Sample
+from jdenoise.noise.sample import Sample, take_sample
 from jdenoise.noise.text import describe_doubt
 
 
@@ -48,33 +47,26 @@ class Request:
     def is_traced(self) -> bool:
         return is_traced((self.method, self.sigma, self.noise, self.strength, self.spacing))
 
-    def plans(self, picture: Picture, sample: Sample, *, as_colour: bool, has_gaps: bool) -> list[Plan]:
+    def plans(self, picture: Picture, *, as_colour: bool, has_gaps: bool) -> list[Plan]:
         """One plan for each group of channels that is denoised together."""
         *shape, count = picture.colours.shape
         model = self._model(picture, as_colour=as_colour)
-        together = as_colour or (model.couples_channels and not picture.is_rgb)
-        size = model.channels or (count if together else 1)
+        is_together = (as_colour or not model.takes_grey) if picture.is_rgb else model.couples_channels
+        size = model.channels or (count if is_together else 1)
         if count % size:
             raise InputError(f"the model takes {size} channels, and the image has {count}")
-        groups = [slice(first, first + size) for first in range(0, count, size)]
-        noises = (
-            self._noises(picture, sample, groups, as_colour)
-            if model.is_fitted
-            else [NoiseModel(1.0)] * len(groups)
-        )
-        return [
-            Plan.of(
-                sample.of_channels(group),
-                noise,
-                shape=tuple(shape),
-                channels=group,
-                model=model,
-                strength=self.strength if is_traced(self.strength) else float(self.strength),
-                spacing=checked_spacing(self.spacing, len(shape)),
-                has_gaps=has_gaps,
-            )
-            for group, noise in zip(groups, noises, strict=True)
-        ]
+        strength = self.strength if is_traced(self.strength) else float(self.strength)
+        spacing, plans = checked_spacing(self.spacing, len(shape)), []
+        noise = self.noise if model.is_fitted else NoiseModel(1.0)  # any noise: the model will ignore it
+        if noise is None and self.sigma is None:
+            picture.require_values()
+            noise = measure(take_sample(picture)).noise if as_colour and size < count else None
+        for channels in (slice(first, first + size) for first in range(0, count, size)):
+            sample = take_sample(picture, channels)
+            own = self._noise_in(sample, as_colour) if noise is None else noise.of_channels(channels, count)
+            centre = robust_mean(sample.pieces, own)
+            plans.append(Plan(tuple(shape), channels, model, own, strength, spacing, centre, has_gaps))
+        return plans
 
     def _model(self, picture: Picture, *, as_colour: bool) -> Denoiser:
         axes = picture.colours.ndim - 1
@@ -86,22 +78,13 @@ class Request:
             raise InputError(f"this model takes {takes}, and this is {given}")
         return GreyThroughColour(model) if picture.is_rgb and not as_colour and model.channels == 3 else model
 
-    def _noises(
-        self, picture: Picture, sample: Sample, groups: list[slice], as_colour: bool
-    ) -> list[NoiseModel]:
-        count = picture.colours.shape[-1]
+    def _noise_in(self, sample: Sample, as_colour: bool) -> NoiseModel:
         if self.sigma is not None:
-            limits = (clipping_limits(sample.pieces[..., group], self.sigma) for group in groups)
-            return [NoiseModel(self.sigma, **_finite(low=low, high=high)) for low, high in limits]
-        noise = self.noise
-        if noise is None:
-            picture.require_values("measured")
-            parts = [slice(None)] if as_colour else [slice(k, k + 1) for k in range(count)]
-            noises = [measure(sample.of_channels(part)).noise for part in parts]
-            if len(parts) == len(groups):
-                return noises
-            noise = noises[0] if as_colour else NoiseModel.stack(noises)
-        return [noise.of_channels(group, count) for group in groups]
+            low, high = clipping_limits(sample.pieces, self.sigma)
+            return NoiseModel(self.sigma, **_finite(low=low, high=high))
+        count = sample.pieces.shape[-1]
+        parts = [sample] if as_colour else [sample.of_channels(slice(k, k + 1)) for k in range(count)]
+        return NoiseModel.stack([measure(part).noise for part in parts])
 
 
 class GreyThroughColour(Denoiser):
@@ -131,10 +114,6 @@ class GreyThroughColour(Denoiser):
 
     def overlap(self, spacing: Spacing | None = None) -> int | None:
         return self.model.overlap(spacing)
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, JdenoiseWarning, stacklevel=2)
 
 
 def warn_of_noise(noises: list[NoiseModel]) -> None:

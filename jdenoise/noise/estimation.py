@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdenoise.imaging.pictures import Picture, lacks_colour_noise
+from jdenoise.imaging.pictures import Picture
 from jdenoise.noise.clipping import clipping_limits
 from jdenoise.noise.fitting import fitted_model
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.network import TRAITS, memberships, predict
-from jdenoise.noise.sample import Sample, take_sample
+from jdenoise.noise.sample import Sample, has_colour_noise, take_sample
 from jdenoise.noise.spectrum import BLOCK
 from jdenoise.noise.survey import survey
 
@@ -39,8 +39,7 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto", valid
     >>> round(estimate_noise(jd.add_noise(np.zeros((128, 128)), 4)).sigma)
     4
     """
-    noises = [estimate.noise for estimate in _estimates(image, channel_axis, valid)]
-    return noises[0] if len(noises) == 1 else NoiseModel.stack(noises)
+    return NoiseModel.stack([estimate.noise for estimate in _estimates(image, channel_axis, valid)])
 
 
 def estimate_sigma(image: Any, *, channel_axis: int | str | None = "auto") -> float:
@@ -73,11 +72,10 @@ def measure(sample: Sample) -> Estimate:
 
 def _estimates(image: Any, channel_axis: int | str | None, valid: Any) -> list[Estimate]:
     picture = Picture.of(image, channel_axis, valid)
-    picture.require_values("measured")
-    sample = take_sample(picture.colours, picture.valid)
-    if picture.is_rgb and not lacks_colour_noise(sample.pieces):
-        return [measure(sample)]
-    return [measure(sample.of_channels(slice(k, k + 1))) for k in range(picture.colours.shape[-1])]
+    picture.require_values()
+    count = picture.colours.shape[-1]
+    groups = [slice(None)] if has_colour_noise(picture) else [slice(k, k + 1) for k in range(count)]
+    return [measure(take_sample(picture, channels)) for channels in groups]
 
 
 def _measure_thin(sample: Sample) -> Estimate:

@@ -203,6 +203,8 @@ class NoiseModel(Module):
     @classmethod
     def stack(cls, channels: Sequence[Self]) -> Self:
         """One model from those of single channels, whose tables must agree in size."""
+        if len(channels) == 1:
+            return channels[0]
         fields = {}
         for name in _RANKS:
             values = [getattr(noise, name) for noise in channels]

@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jdenoise.core.checks import is_traced
+from jdenoise.imaging.pictures import Picture, lacks_colour_noise
 
 _MOST_PIXELS, _PIECE = 2**19, 96
 # How many places are tried for each piece, in a picture that is mostly empty.
@@ -20,14 +22,17 @@ class Sample(NamedTuple):
         return self._replace(pieces=self.pieces[..., channels])
 
 
-def take_sample(picture: Any, valid: Any = None) -> Sample:
-    """Pieces of the planes of `(*spatial, channels)`, which is only sliced, and so may be lazy or traced."""
-    planes, valid = (x if x is None or x.ndim == 4 else x[None] for x in (picture, valid))
+def take_sample(picture: Picture, channels: slice = slice(None)) -> Sample:
+    """Pieces of a picture's planes. It is only sliced, and so may be lazy or traced."""
+    planes, valid = (
+        None if x is None else x[..., channels] if x.ndim == 4 else x[None, ..., channels]
+        for x in (picture.colours, picture.valid)
+    )
     count, height, width, _ = planes.shape
     traced = is_traced((planes, valid))
 
     def read(place: tuple[slice, ...]) -> Any:
-        xp = planes.__array_namespace__() if traced else np
+        xp: Any = jnp if traced else np
         values = xp.asarray(planes[place]).astype(float)
         is_known = xp.isfinite(values) if valid is None else xp.isfinite(values) & xp.asarray(valid[place])
         return xp.where(is_known, values, np.nan)
@@ -46,6 +51,11 @@ def take_sample(picture: Any, valid: Any = None) -> Sample:
         if len(pieces) == wanted:
             break
     return Sample(piece.__array_namespace__().concatenate(pieces), np.array(corners), (height, width))
+
+
+def has_colour_noise(picture: Picture) -> Any:
+    """Whether the channels are RGB with noise of their own, and so are best denoised together."""
+    return picture.is_rgb and ~lacks_colour_noise(take_sample(picture).pieces)
 
 
 def spread_points(count: int, box: tuple[int, int, int]) -> np.ndarray:

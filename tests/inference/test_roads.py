@@ -118,3 +118,12 @@ def test_a_metric_gives_one_value_for_each_image_of_a_batch(metric, options):
     np.testing.assert_allclose(metric(images, references, batch_axis=1, **options), expected, rtol=1e-5)
     with pytest.raises(jd.InputError, match="batch_axis"):
         metric(images, references, batch_axis=4, **options)
+
+
+def test_a_plain_function_for_rgb_always_gets_rgb():
+    def swap(image, channel_axis):
+        return image[..., jnp.array([2, 1, 0])]
+
+    stain = np.dstack([NOISY, 0 * NOISY, 0 * NOISY])
+    for run in (jd.denoise, jax.jit(jd.denoise, static_argnums=1)):
+        np.testing.assert_allclose(run(stain, swap), stain[..., ::-1], atol=1e-4)
