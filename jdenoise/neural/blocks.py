@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 FILTER_SIZE = 6
-# How many rows and columns of blocks hold the picture. Any further ones are padding.
-Extent = tuple[int | Array, int | Array]
+# Rows down and columns across, for each quarter of the features in `exchange`.
+MOVES = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
 def to_blocks(image: Array) -> Array:
@@ -34,11 +34,11 @@ def doubled(blocks: Array) -> Array:
     return blocks.__array_namespace__().tile(from_blocks(blocks) / 2, (4, 1, 1))
 
 
-def patches(blocks: Array, extent: Extent) -> Array:
+def patches(blocks: Array) -> Array:
     """The 6x6 pixels around each block, mirrored at the picture's border."""
     _, rows, columns = blocks.shape
     framed = jnp.pad(blocks, ((0, 0), (1, 1), (1, 1)))
-    for axis, last in zip((1, 2), extent, strict=True):
+    for axis, last in ((1, rows), (2, columns)):
         for source, ghost in ((1, 0), (last, last + 1)):
             line = lax.dynamic_slice_in_dim(framed, source, 1, axis)
             mirrored = jnp.flip(line.reshape(2, 2, -1), axis - 1).reshape(line.shape)
@@ -55,18 +55,10 @@ def as_patch_rows(filters: Array) -> Array:
 def exchange(features: Array) -> Array:
     """Fetch a quarter of the features from each neighbouring block: spatial context without weights."""
     zero = jnp.zeros((), features.dtype)
-    moves = zip(jnp.split(features, 4), ((0, 1), (0, -1), (1, 0), (-1, 0)), strict=True)
+    moves = zip(jnp.split(features, 4), MOVES, strict=True)
     return jnp.concatenate(
         [lax.pad(part, zero, [(0, 0, 0), (i, -i, 0), (j, -j, 0)]) for part, (i, j) in moves]
     )
-
-
-def without_padding(features: Array, extent: Extent | None) -> Array:
-    """Zero the blocks outside the picture."""
-    if extent is None:
-        return features
-    rows, columns = (lax.broadcasted_iota(jnp.int32, features.shape, axis) for axis in (1, 2))
-    return jnp.where((rows < extent[0]) & (columns < extent[1]), features, 0)
 
 
 def resampled(features: Array, levels: int) -> Array:

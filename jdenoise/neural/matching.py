@@ -20,6 +20,7 @@ REACH = SQUARE + BEFORE + OVERHANG
 # Nearer patches share most of their noise, and the local filters see them anyway.
 _LEAST_OFFSET = 3
 _TAPS = PATCH // 2
+PRODUCTS_A_PATCH = (_CANDIDATES * _TAPS) ** 2
 _FAR = 1e30
 
 

@@ -42,14 +42,11 @@ def diffuse_between_patches(
     state = memory.reshape(len(memory), -1)
 
     differences = own - others
-    distances = differences.var(-1).mean(-1)
+    distances = differences.var(-1).sum(-1)
     tolerance, sharpness = mix(weights["kernel"], state) + weights["kernel_bias"][:, None]
     shares = jax.nn.softmax(-jax.nn.softplus(sharpness) * jnp.log(distances + _positive(tolerance)), 0)
     removed = others - matching.patches_at(noisy, found)
-    # Written out, since XLA's reduction over a leading axis is twenty times slower here.
-    pooled = [
-        sum(shares[k, :, None, None] * part[k] for k in range(matches)) for part in (differences, removed)
-    ]
+    pooled = [_weighted_sum(shares, part) for part in (differences, removed)]
 
     bank = weights["filters"].reshape(len(weights["filters"]), len(u), -1)
     bank = (bank - bank.mean(-1, keepdims=True)).reshape(len(bank), -1)
@@ -66,6 +63,13 @@ def diffuse_between_patches(
     change = mix(_TIME_STEP * bank.T, jnp.where(inside, flux, 0)).reshape(len(u), PATCH, PATCH, rows, columns)
     news = mix(weights["report"], jnp.where(inside, hidden, 0))
     return _overlapped(change).astype(u.dtype), memory + news.reshape(memory.shape)
+
+
+def _weighted_sum(shares: Array, patches: Array) -> Array:
+    # Written out, since XLA's reduction over a leading axis is twenty times slower here.
+    pairs = zip(jnp.unstack(shares), jnp.unstack(patches), strict=True)
+    first, *others = (share[:, None, None] * patch for share, patch in pairs)
+    return sum(others, first)
 
 
 def _positive(number: Array) -> Array:

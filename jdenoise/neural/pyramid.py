@@ -25,7 +25,7 @@ class PyramidDiffusion(StagedDiffusion):
 
     A level has a quarter of the blocks of the one below, so its memory can be twice as wide for the same
     time. The non-local stage follows the last stage of level 1. It matches patches of the estimate so far,
-    and lets flux pass between them. Make a new model with `create`, and add that stage with `with_non_local`.
+    and lets flux pass between them. Make a new model with `create`, or add that stage with `with_non_local`.
 
     Attributes:
         stages: the weights of each local stage.
@@ -51,10 +51,14 @@ class PyramidDiffusion(StagedDiffusion):
         levels: Sequence[int] = (1, 0, 1, 0, 0),
         filters: Sequence[int] = (32, 32, 32),
         widths: Sequence[int] = (32, 64, 128),
+        matches: int = 0,
         channels: int = 1,
         seed: int = 0,
     ) -> Self:
-        """An untrained local model, with a stage for each of `levels`. `filters` and `widths` go by level."""
+        """An untrained model, with a local stage for each of `levels`.
+
+        `filters` and `widths` go by level. With no `matches` there is no non-local stage.
+        """
         check_sizes(levels, filters, widths, channels)
         if min(len(filters), len(widths)) <= max(levels) or list(widths) != sorted(widths):
             raise InputError(
@@ -77,7 +81,8 @@ class PyramidDiffusion(StagedDiffusion):
                 arriving = widths[min(level, levels[index - 1])]
                 stage["recurrent_weights"] = random_weights(rng, 0.7, width, arriving)
             stages.append(stage)
-        return cls(stages=tuple(stages), levels=tuple(levels))
+        model = cls(stages=tuple(stages), levels=tuple(levels))
+        return model.with_non_local(matches=matches, seed=seed) if matches else model
 
     def with_non_local(self, *, filters: int = 64, width: int = 64, matches: int = 11, seed: int = 0) -> Self:
         """A copy with a new non-local stage. It starts nearly shut, so a trained model keeps its quality."""

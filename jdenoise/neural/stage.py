@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdenoise.neural import blocks
-from jdenoise.neural.blocks import Extent, mix
+from jdenoise.neural.blocks import mix
 
 # A pixel lies under nine patches, so orthonormal filters with conductances of 1/2 remove all detail at once.
 _TIME_STEP = 2 / 9
-# Patches look one block away, and so does their transpose.
-REACH_IN_BLOCKS = 2
 
 
 class Stage(NamedTuple):
@@ -31,19 +29,20 @@ class Flow(NamedTuple):
     conductance: Any
 
 
-def diffuse(stage: Stage, u: Array, memory: Array | None, extent: Extent | None = None) -> Flow:
-    """`K^T (c K u)`, with the new memory and `c`. Blocks beyond `extent` are padding, and take no part."""
+def diffuse(stage: Stage, u: Array, memory: Array | None) -> Flow:
+    """`K^T (c K u)`, with the new memory and `c`."""
+    flow = diffuse_patches(stage, blocks.patches(u), None if memory is None else blocks.exchange(memory))
+    return flow._replace(divergence=jax.linear_transpose(blocks.patches, u)(flow.divergence)[0])
 
-    def patches(u: Array) -> Array:
-        return blocks.patches(u, extent or (u.shape[1], u.shape[2]))
 
-    bank = blocks.as_patch_rows(stage.filters).astype(u.dtype)
-    responses = mix(bank, patches(u))
+def diffuse_patches(stage: Stage, patches: Array, arriving: Array | None) -> Flow:
+    """The part of a stage that treats each block alone. Its divergence is still one patch a block."""
+    bank = blocks.as_patch_rows(stage.filters).astype(patches.dtype)
+    responses = mix(bank, patches)
     drive = mix(stage.response_weights, jnp.log(1 + responses**2)) + stage.bias[..., None]
-    if stage.recurrent_weights is not None and memory is not None:
-        drive += mix(stage.recurrent_weights, blocks.exchange(memory))
-    memory = blocks.without_padding(jax.nn.relu(drive), extent)
+    if stage.recurrent_weights is not None and arriving is not None:
+        drive += mix(stage.recurrent_weights, arriving)
+    memory = jax.nn.relu(drive)
     conductance = jax.nn.sigmoid(mix(stage.gate, memory) + stage.gate_bias[..., None])
-    flux = blocks.without_padding(conductance * responses, extent).astype(u.dtype)
-    (divergence,) = jax.linear_transpose(patches, u)(mix(_TIME_STEP * bank.T, flux))
-    return Flow(divergence, memory, conductance)
+    flux = (conductance * responses).astype(patches.dtype)
+    return Flow(mix(_TIME_STEP * bank.T, flux), memory, conductance)

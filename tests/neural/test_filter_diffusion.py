@@ -1,12 +1,13 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from scipy.signal import correlate
 
 import jdenoise as jd
-from jdenoise import methods
 from jdenoise.neural import blocks
-from jdenoise.neural.cache_tiles import run_in_cache_tiles
+from jdenoise.neural.cache_tiles import TILE, run_in_cache_tiles
 from tests import pictures
 
 MODEL = jd.FilterDiffusion.create(levels=[1, 0], filters=6, width=4)
@@ -16,7 +17,7 @@ IMAGE = jd.add_noise(pictures.grey(12, 16), 25)
 
 def test_filtering_blocks_equals_a_strided_correlation_with_mirrored_borders():
     image, filters = RNG.normal(size=(3, 8, 10)), RNG.normal(size=(2, 3, 6, 6))
-    responses = blocks.mix(blocks.as_patch_rows(filters), blocks.patches(blocks.to_blocks(image), (4, 5)))
+    responses = blocks.mix(blocks.as_patch_rows(filters), blocks.patches(blocks.to_blocks(image)))
     padded = np.pad(image, ((0, 0), (2, 2), (2, 2)), "symmetric")
     expected = [correlate(padded, bank, "valid")[0, ::2, ::2] for bank in filters]
     np.testing.assert_allclose(responses, expected, atol=1e-4)
@@ -56,9 +57,11 @@ def test_vmap_agrees_and_new_numbers_do_not_recompile():
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize(("kind", "shape"), [("grey", (1, 301, 283)), ("colour", (3, 7, 290))])
+@pytest.mark.parametrize(("kind", "shape"), [("grey", (1, 301, 283)), ("colour", (3, 3, 2 * TILE + 30))])
 def test_the_fast_path_equals_the_plain_one(kind, shape):
-    model = MODEL if kind == "grey" else methods.resolve("fast", kind)
+    model = (
+        MODEL if kind == "grey" else jd.FilterDiffusion.create(levels=[0, 0], filters=6, width=4, channels=3)
+    )
     picture = (100 + 25 * RNG.normal(size=shape)).astype(np.float32)
     np.testing.assert_allclose(run_in_cache_tiles(model, picture), model(picture, channel_axis=0), atol=1e-3)
 
@@ -83,3 +86,11 @@ def test_wrong_shapes_and_sizes_are_named():
 def test_the_released_field_names_still_work():
     assert MODEL.sense is MODEL.response_weights
     assert not MODEL.replace(recall=0 * MODEL.recall).recurrent_weights.any()
+
+
+@pytest.mark.parametrize("name", ["best", "fast"])
+def test_the_first_releases_files_give_the_pictures_that_it_gave(name):
+    folder = Path(__file__).parent / "released"
+    with np.load(folder / "pictures.npz") as saved:
+        result = jd.denoise(saved["noisy"], folder / f"{name}-grey.npz", sigma=25)
+        np.testing.assert_allclose(result, saved[name], atol=1e-3)

@@ -16,8 +16,9 @@ LOCAL = jd.PyramidDiffusion.create(levels=[0, 1, 0], filters=[4, 6], widths=[4, 
 def opened(model):
     """With a non-local stage in which every weight matters."""
     model = model.with_non_local(filters=8, width=4, matches=5)
+    rng = np.random.default_rng(2)
     weights = {
-        name: w + 0.2 * RNG.standard_normal(w.shape, np.float32) for name, w in model.non_local.items()
+        name: w + 0.2 * rng.standard_normal(w.shape, np.float32) for name, w in model.non_local.items()
     }
     return model.replace(non_local=weights | {"gate_bias": 0 * weights["gate_bias"]})
 
@@ -74,7 +75,7 @@ def test_the_non_local_stage_acts_conserves_the_mean_and_starts_nearly_shut():
 def test_the_fast_path_equals_the_plain_one(channels, shape):
     colour = jd.PyramidDiffusion.create(levels=[1], filters=[6, 6], widths=[4, 4], channels=3)
     model = MODEL if channels == 1 else opened(colour)
-    picture = 25 * RNG.standard_normal((channels, *shape), np.float32)
+    picture = 25 * np.random.default_rng(1).standard_normal((channels, *shape), np.float32)
     np.testing.assert_allclose(run_in_cache_tiles(model, picture), model(picture, channel_axis=0), atol=1e-3)
 
 
