@@ -1,0 +1,60 @@
+"""Make a model for `train.pyramid` to start from.
+
+python -m train.starts OUT [--grow MODEL] [--non-local] [--colour]
+
+Without `--grow` it is a new grey one, by default with the local stages of `best`.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import jdenoise as jd
+from jdenoise.imaging.cosines import cosine_basis
+from jdenoise.neural.blocks import FILTER_SIZE
+from jdenoise.neural.matching import PATCH
+from jdenoise.neural.starting import cosine_bank
+
+CHROMA_FILTERS = 12  # for each of the two chroma directions
+
+
+def in_colour(grey: jd.PyramidDiffusion) -> jd.PyramidDiffusion:
+    """An RGB model that treats brightness as `grey` does, and has untrained filters for chroma."""
+    stages = tuple(_with_chroma(stage, FILTER_SIZE, sensed=1, gated=1) for stage in grey.stages)
+    non_local = grey.non_local and _with_chroma(grey.non_local, PATCH, sensed=3, gated=2)
+    return grey.replace(stages=stages, non_local=non_local)
+
+
+def _with_chroma(weights: dict, size: int, *, sensed: int, gated: int) -> dict:
+    """The stage reads `sensed` sets of responses to its filters, and gives `gated` sets of conductances."""
+    brightness, *chromas = cosine_basis(3)
+    waves = cosine_bank(CHROMA_FILTERS, 1, size, np.random.default_rng(0)).reshape(CHROMA_FILTERS, -1)
+    banks = [np.kron(brightness, weights["filters"]), *(np.kron(chroma, waves) for chroma in chromas)]
+
+    def widened(name: str, sets: int, axis: int, value: float) -> np.ndarray:
+        places = len(weights["filters"]) * np.arange(1, sets + 1).repeat(2 * CHROMA_FILTERS)
+        return np.insert(np.asarray(weights[name]), places, value, axis)
+
+    return weights | {
+        "filters": np.concatenate(banks, dtype=np.float32),
+        "response_weights": widened("response_weights", sensed, 1, 0),
+        "gate": widened("gate", gated, 0, 0),
+        "gate_bias": widened("gate_bias", gated, 0, -2),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--grow", type=Path, help="a trained model to add to")
+    parser.add_argument("--levels", type=int, nargs="+", default=[1, 0, 0, 0, 1, 2, 2, 1, 1, 0, 0, 0])
+    parser.add_argument("--filters", type=int, nargs="+", default=[48, 48, 32])
+    parser.add_argument("--widths", type=int, nargs="+", default=[48, 96, 128])
+    parser.add_argument("--non-local", action="store_true")
+    parser.add_argument("--colour", action="store_true")
+    options = parser.parse_args()
+    sizes = {name: getattr(options, name) for name in ("levels", "filters", "widths")}
+    model = jd.load(options.grow) if options.grow else jd.PyramidDiffusion.create(**sizes)
+    model = model.with_non_local() if options.non_local else model
+    jd.save(in_colour(model) if options.colour else model, options.out)
