@@ -1,9 +1,14 @@
 """Other denoisers, each as `denoise(noisy, sigma)` on grey 0..255 floats."""
 
+import functools
+import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from skimage import restoration
+
+from jdenoise.neural.cache_tiles import usable_cores
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 
@@ -32,6 +37,43 @@ def block_matching(noisy: np.ndarray, sigma: float) -> np.ndarray:
     return bm3d(noisy, sigma)
 
 
+def network_shape(depth: int, channels: tuple[int, int], halved: bool) -> Denoiser:
+    """`depth` 3x3 layers, 64 wide, in onnxruntime. The weights are random, which does not change the time."""
+
+    @functools.cache
+    def session() -> Any:
+        import onnxruntime
+        from onnx import TensorProto, helper, numpy_helper
+
+        rng, widths = np.random.default_rng(0), [channels[0], *[64] * (depth - 1), channels[1]]
+        nodes, weights = [], []
+        for k, (before, after) in enumerate(itertools.pairwise(widths)):
+            kernel = rng.standard_normal((after, before, 3, 3), np.float32) * (2 / 9 / before) ** 0.5
+            weights += map(numpy_helper.from_array, (kernel, np.zeros(after, np.float32)), (f"w{k}", f"b{k}"))
+            nodes.append(helper.make_node("Conv", [f"x{k}", f"w{k}", f"b{k}"], [f"y{k}"], pads=[1] * 4))
+            nodes.append(helper.make_node("Relu", [f"y{k}"], [f"x{k + 1}"]))
+        ends = ([helper.make_tensor_value_info(n, TensorProto.FLOAT, None)] for n in ("x0", f"y{depth - 1}"))
+        graph = helper.make_graph(nodes[:-1], "network", *ends, weights)
+        model = helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17)])
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = usable_cores()
+        return onnxruntime.InferenceSession(model.SerializeToString(), options)
+
+    def run(noisy: np.ndarray, sigma: float) -> np.ndarray:
+        planes = [noisy]
+        if halved:
+            planes = [noisy[i::2, j::2] for i, j in np.ndindex(2, 2)]
+            planes.append(np.full_like(planes[0], sigma))
+        return session().run(None, {"x0": np.stack(planes, dtype=np.float32)[None] / 255})[0]
+
+    return run
+
+
+# For timing only: they have no trained weights.
+NETWORKS: dict[str, Denoiser] = {
+    "FFDNet's shape": network_shape(15, (5, 4), halved=True),
+    "DnCNN's shape": network_shape(17, (1, 1), halved=False),
+}
 PEERS: dict[str, Denoiser] = {
     "bm3d": block_matching,
     "scikit-image TV": total_variation,

@@ -1,6 +1,6 @@
 """Every method beside the peers on one 512x512 grey image, each in its own process.
 
-python -m benchmarks.speed [--only best fast bm3d]
+python -m benchmarks.speed [--only best fast bm3d] [--native-python PYTHON] [--scaling] [--command-line]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,23 +18,42 @@ from skimage import data
 
 import jdenoise as jd
 from benchmarks.common import Timing, in_fresh_process, print_table, timed
-from benchmarks.peers import PEERS
+from benchmarks.peers import NETWORKS, PEERS
 from benchmarks.quality import denoiser
 from jdenoise import methods
+from jdenoise.neural import matching
+from jdenoise.neural.cache_tiles import usable_cores
 
 SIGMA = 25.0
+FFDNET = "FFDNet's shape"
 NOISY = jd.add_noise(data.camera(), SIGMA)
-BM3D_SCRIPT = """
-import sys, bm3d, numpy
-from PIL import Image
-result = bm3d.bm3d(numpy.asarray(Image.open(sys.argv[1]), float), 25)
-Image.fromarray(result.clip(0, 255).round().astype("uint8")).save(sys.argv[2])
-"""
 
 
 def time_method(name: str) -> Timing:
-    denoise = denoiser(name)
-    return timed(lambda: denoise(NOISY, SIGMA), repeats=1 if name == "bm3d" else 9)._replace(result=None)
+    denoise = NETWORKS.get(name) or denoiser(name)
+    repeats = {"bm3d": 0, "DnCNN's shape": 2}.get(name, 7)
+    return timed(lambda: denoise(NOISY, SIGMA), repeats=repeats)._replace(result=None)
+
+
+def time_jitted(name: str) -> Timing:
+    denoise = jax.jit(lambda noisy: jd.denoise(noisy, name, sigma=SIGMA))
+    return timed(lambda: denoise(NOISY), repeats=7)._replace(result=None)
+
+
+def time_on_one_core(name: str) -> Timing:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})  # the new process inherits it
+    try:
+        return in_fresh_process(time_method, name)[0]
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def time_native_bm3d(python: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "noisy.npy"), NOISY)
+        script = Path(__file__).with_name("native_bm3d.py")
+        return float(subprocess.check_output([python, script, path, str(SIGMA), Path(folder, "out.npy")]))
 
 
 def matmul_rate() -> float:
@@ -42,34 +62,46 @@ def matmul_rate() -> float:
     return 2 * len(matrix) ** 3 / timed(lambda: matrix @ matrix, repeats=5).warm / 1e9
 
 
-def gigaflops(model: jd.FilterDiffusion) -> float:
+def gigaflops(model: Any) -> float:
     """The matrix products that one image needs. Elementwise work and the tiles' overlap are not counted."""
-    total = 0
+    products = 0.0  # for each pixel
     for index, level in enumerate(model.levels):
         stage = model.stage(index)
-        weights = (
-            2 * stage.filters.size + stage.sense.size + stage.gate.size + (stage.recall.size if index else 0)
-        )
-        total += 2 * weights * NOISY.size / 4 ** (level + 1)
-    return total / 1e9
+        matrices = (stage.filters, stage.filters, stage.response_weights, stage.recurrent_weights, stage.gate)
+        products += sum(matrix.size for matrix in jax.tree.leaves(matrices)) / 4 ** (level + 1)
+    if weights := getattr(model, "non_local", None):
+        matrices = sum(matrix.size for matrix in weights.values()) + 3 * weights["filters"].size
+        products += (matrices + matching.PRODUCTS_A_PATCH) / matching.CELL**2
+    return 2 * products * NOISY.size / 1e9
 
 
-def library_table(names: list[str]) -> None:
+def library_table(names: list[str], native_python: str | None) -> dict[str, Timing]:
     peak, measured, rows = matmul_rate(), {name: in_fresh_process(time_method, name) for name in names}, []
+    timings = {name: timing for name, (timing, _) in measured.items()}
+
+    def times(seconds: float) -> tuple[str, str]:
+        return f"{seconds:.3f}", f"{timings[FFDNET].warm / seconds:.2f}x" if FFDNET in timings else ""
+
     for name, (timing, megabytes) in measured.items():
         rate = gigaflops(methods.resolve(name)) / timing.warm if name in methods.LEARNED else None
-        rows.append(
-            (
-                name,
-                f"{timing.warm:.3f}",
-                f"{measured['bm3d'][0].warm / timing.warm:.0f}x" if "bm3d" in measured else "",
-                "" if name in PEERS else f"{timing.compile:.1f}",
-                f"{megabytes:.0f}",
-                "" if rate is None else f"{rate:.0f} ({rate / peak:.0%})",
-            )
-        )
-    header = ("method", "warm s", "faster than bm3d", "compile s", "peak MB", f"GFLOP/s (of {peak:.0f})")
+        share = "" if rate is None else f"{rate:.0f} ({rate / peak:.0%})"
+        compiling = "" if name in PEERS | NETWORKS else f"{timing.compile:.1f}"
+        rows.append((name, *times(timing.warm), compiling, f"{megabytes:.0f}", share))
+    if native_python:
+        rows.append(("native BM3D, one core", *times(time_native_bm3d(native_python)), "", "", ""))
+    header = ("method", "warm s", "speed over FFDNet's", "compile s", "peak MB", f"GFLOP/s (of {peak:.0f})")
     print_table("One 512x512 grey image", header, rows)
+    return timings
+
+
+def scaling_table(timings: dict[str, Timing]) -> None:
+    rows = []
+    for name in (name for name in (*methods.LEARNED, FFDNET) if name in timings):
+        warm, jitted = timings[name].warm, None if name == FFDNET else in_fresh_process(time_jitted, name)[0]
+        under_jit = (f"{jitted.warm / warm:.2f}", f"{jitted.compile:.1f}") if jitted else ("", "")
+        rows.append((name, f"{time_on_one_core(name).warm / warm:.2f}", *under_jit))
+    header = ("method", "on one core", "under jit", "jit's compile s")
+    print_table(f"Time over that of the plain call on {usable_cores()} cores", header, rows)
 
 
 def command_line_table() -> None:
@@ -83,16 +115,20 @@ def command_line_table() -> None:
             return timed(lambda: subprocess.check_output(command, env=environment), repeats=repeats)
 
         ours = time_command("-m", "jdenoise", "denoise", source, "-o", target, "--overwrite", repeats=3)
-        theirs = time_command("-c", BM3D_SCRIPT, source, target, repeats=0).first
-    runs = {"jdenoise denoise, first run": ours.first, "later runs": ours.warm, "a bm3d script": theirs}
-    rows = [(name, f"{seconds:.2f}", f"{seconds / theirs:.2f}") for name, seconds in runs.items()]
-    print_table("From file to file", ("command", "s", "share of bm3d's time"), rows)
+        imports = time_command("-c", "import jax", repeats=3).warm
+    runs = {"jdenoise denoise, first run": ours.first, "later runs": ours.warm, "import jax alone": imports}
+    print_table("From file to file", ("command", "s"), [(name, f"{s:.2f}") for name, s in runs.items()])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=[*methods.NAMES, *PEERS])
-    names = parser.parse_args().only
-    library_table(names)
-    if "bm3d" in names:
+    parser.add_argument("--only", nargs="+", default=[*methods.NAMES, *NETWORKS, *PEERS])
+    parser.add_argument("--native-python", help="a Python that can run benchmarks/native_bm3d.py")
+    parser.add_argument("--scaling", action="store_true", help="also time one core, and jit (Linux only)")
+    parser.add_argument("--command-line", action="store_true", help="also time from file to file")
+    options = parser.parse_args()
+    timings = library_table(options.only, options.native_python)
+    if options.scaling:
+        scaling_table(timings)
+    if options.command_line:
         command_line_table()
