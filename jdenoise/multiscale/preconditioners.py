@@ -39,7 +39,9 @@ def banded_cholesky(matrix: Array) -> LinearMap:
     size, rows, columns = matrix.shape[-3:]
     band = size * columns
     diagonals = jnp.stack([jnp.eye(columns, k=offset, dtype=matrix.dtype) for offset in (-1, 0, 1)])
-    identity = jnp.eye(band, dtype=matrix.dtype)
+    identity = jnp.eye(band, dtype=matrix.dtype) + jnp.zeros_like(
+        matrix, shape=()
+    )  # varies as the matrix does
 
     def eliminate(inverse_above: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
         to_above, to_itself = einsum("abmnj,bjk->amjnk", row, diagonals).reshape(2, band, band)
@@ -61,7 +63,7 @@ def banded_cholesky(matrix: Array) -> LinearMap:
         return einsum("i,ij", x, coupling), x
 
     def solve(residual: Array) -> Array:
-        nothing = jnp.zeros(band, residual.dtype)
+        nothing = jnp.zeros_like(residual, shape=band)
         _, halfway = lax.scan(downward, nothing, (factors, residual.swapaxes(0, 1).reshape(rows, band)))
         _, x = lax.scan(upward, nothing, (factors, halfway), reverse=True)
         return x.reshape(rows, size, columns).swapaxes(0, 1)

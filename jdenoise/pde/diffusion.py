@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jdenoise.core.checks import checked_spacing, is_traced, require_count
 from jdenoise.core.denoiser import Denoiser, Spacing
+from jdenoise.core.meshes import on_any_mesh
 from jdenoise.core.module import constant, is_parameter, map_fields, parameter, static
 from jdenoise.errors import InputError
 from jdenoise.pde.blur import SMOOTHING_RADIUS
@@ -122,7 +123,7 @@ class Diffusion(Denoiser):
             raise InputError(f"noisy must have the shape of u, {u.shape}, got {noisy.shape}")
         if step not in range(max(self.steps, 1)):
             raise InputError(f"step must be from 0 to {max(self.steps - 1, 0)}, got {step!r}")
-        return self._rate(u, noisy, spacing, step, channel_axis=channel_axis)
+        return on_any_mesh(functools.partial(_rate, channel_axis=channel_axis), u, noisy, self, spacing, step)
 
     @property
     def reach(self) -> int:
@@ -169,38 +170,8 @@ class Diffusion(Denoiser):
         self, image: ArrayLike, channel_axis: int | None, spacing: Spacing | None, *, keep_states: bool
     ) -> tuple[Array, Report]:
         image, spacing = _checked(image, channel_axis, spacing)
-        return self._integrate(image, spacing, channel_axis=channel_axis, keep_states=keep_states)
-
-    @functools.partial(jax.jit, static_argnames=("channel_axis", "keep_states"))
-    def _integrate(
-        self, image: Array, spacing: Spacing | None, *, channel_axis: int | None, keep_states: bool
-    ) -> tuple[Array, Report]:
-        noisy = to_state(image, channel_axis)
-        initial, first_state = self._at_step(0).scheme.start(noisy)
-
-        def step(carried: tuple[Array, Any], index: Array) -> tuple[Any, tuple[Array | None, Report]]:
-            model, (u, state) = self._at_step(index), carried
-            equation = model._equation(noisy, spacing)
-            u, state, report = model.scheme.advance(u, equation, state if evolves else first_state)
-            return (u, state if evolves else None), (u if keep_states else None, report)
-
-        # A gradient keeps what the loop carries once a step, and a workspace can be many images large.
-        evolves = type(self.scheme).advance is not Scheme.advance
-        start = (initial, first_state if evolves else None)
-        (final, _), (states, reports) = scan_steps(step, start, self.steps)
-        report = jax.lax.stop_gradient(self.scheme.start_report(first_state).merge(reports.worst()))
-        report = report.merge(_finite_report(final))
-        if keep_states:
-            states = jnp.concatenate([initial[None], states])
-            return jax.vmap(lambda u: from_state(u, channel_axis))(states), report
-        return from_state(final, channel_axis), report
-
-    @functools.partial(jax.jit, static_argnames="channel_axis")
-    def _rate(
-        self, u: Array, noisy: Array, spacing: Spacing | None, step: int, *, channel_axis: int | None
-    ) -> Array:
-        equation = self._at_step(step)._equation(to_state(noisy, channel_axis), spacing)
-        return from_state(equation.rate(to_state(u, channel_axis)), channel_axis)
+        integrate = functools.partial(_integrate, channel_axis=channel_axis, keep_states=keep_states)
+        return on_any_mesh(integrate, image, self, spacing)
 
     def _equation(self, noisy: Array, spacing: Spacing | None) -> Equation:
         tau, mu = jnp.asarray(self.tau, noisy.dtype), jnp.asarray(self.mu, noisy.dtype)
@@ -227,6 +198,39 @@ class Diffusion(Denoiser):
         if self.scheme.warns_when_traced or not is_traced(report):
             # A traced scheme must not outlive its trace inside the callback.
             warn_of_failure(report, functools.partial(_explain, jax.tree.map(lambda _: None, self.scheme)))
+
+
+@functools.partial(jax.jit, static_argnames=("channel_axis", "keep_states"))
+def _integrate(
+    image: Array, model: Diffusion, spacing: Spacing | None, *, channel_axis: int | None, keep_states: bool
+) -> tuple[Array, Report]:
+    noisy = to_state(image, channel_axis)
+    initial, first_state = model._at_step(0).scheme.start(noisy)
+
+    def step(carried: tuple[Array, Any], index: Array) -> tuple[Any, tuple[Array | None, Report]]:
+        now, (u, state) = model._at_step(index), carried
+        equation = now._equation(noisy, spacing)
+        u, state, report = now.scheme.advance(u, equation, state if evolves else first_state)
+        return (u, state if evolves else None), (u if keep_states else None, report)
+
+    # A gradient keeps what the loop carries once a step, and a workspace can be many images large.
+    evolves = type(model.scheme).advance is not Scheme.advance
+    start = (initial, first_state if evolves else None)
+    (final, _), (states, reports) = scan_steps(step, start, model.steps)
+    report = jax.lax.stop_gradient(model.scheme.start_report(first_state).merge(reports.worst()))
+    report = report.merge(_finite_report(final))
+    if keep_states:
+        states = jnp.concatenate([initial[None], states])
+        return jax.vmap(lambda u: from_state(u, channel_axis))(states), report
+    return from_state(final, channel_axis), report
+
+
+@functools.partial(jax.jit, static_argnames="channel_axis")
+def _rate(
+    u: Array, noisy: Array, model: Diffusion, spacing: Spacing | None, step: int, *, channel_axis: int | None
+) -> Array:
+    equation = model._at_step(step)._equation(to_state(noisy, channel_axis), spacing)
+    return from_state(equation.rate(to_state(u, channel_axis)), channel_axis)
 
 
 def _explain(scheme: Scheme, failure: Failure, residual: float) -> str:

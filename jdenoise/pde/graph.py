@@ -76,7 +76,7 @@ def _cluster_preconditioner(graph: Graph) -> LinearMap:
         return built[0].at[level].set(labels), built[1].at[level].set(1 / cluster_diagonal)
 
     shape = (len(thresholds), len(diagonal))
-    blank = (jnp.zeros(shape, jnp.int32), jnp.zeros(shape, diagonal.dtype))
+    blank = (jnp.zeros_like(diagonal, jnp.int32, shape), jnp.zeros_like(diagonal, shape=shape))
     labels, inverses = lax.fori_loop(0, levels, add_level, blank)
 
     def precondition(residual: Array) -> Array:
@@ -101,7 +101,9 @@ def _label_clusters(graph: Graph, threshold: Array) -> Array:
         merged = _take(merged, _take(merged, labels))
         return merged, jnp.any(merged != labels)
 
-    start = (jnp.arange(len(graph.mass), dtype=jnp.int32), jnp.array(True))
+    # Made like the weights, so that under `shard_map` they vary between devices from the start.
+    zeros = jnp.zeros_like(graph.links[graph.margin], jnp.int32)
+    start = (zeros + jnp.arange(len(zeros), dtype=jnp.int32), zeros[0] == 0)
     return lax.while_loop(lambda state: state[1], merge, start)[0]
 
 

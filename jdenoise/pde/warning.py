@@ -11,10 +11,12 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax._src import effects
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jdenoise.core.checks import is_traced
+from jdenoise.core.meshes import on_any_mesh
 from jdenoise.errors import JdenoiseWarning
 from jdenoise.pde.report import Failure, Report
 
@@ -42,7 +44,10 @@ def _call_back(failure: Array, residual: Array, *, explain: Explanation) -> list
 
 def _batch(arguments: tuple[Array, Array], _: Any, *, explain: Explanation) -> tuple[list[Array], list[int]]:
     failure, residual = arguments
-    warn_of_failure(Report(failure == 0, residual, cause=failure).worst(), explain)
+    worst = on_any_mesh(
+        lambda codes, sizes: Report(codes == 0, sizes, cause=codes).worst(), failure, residual
+    )
+    warn_of_failure(worst, explain)
     return [], []
 
 
@@ -53,14 +58,17 @@ def _lower(context: mlir.LoweringRuleContext, *arguments: Any, explain: Explanat
 
 
 @functools.cache
-def _callback_effects() -> Any:
-    """What keeps a callback from being dropped as dead code."""
-    return jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
+def _keep_alive() -> Any:
+    """The effect of `dce_sink`, which stops dead-code elimination. A callback's own cannot be serialised."""
+    (effect,) = jax.make_jaxpr(jax.lax.dce_sink)(0.0).effects
+    for allowed in (effects.remat_allowed_effects, effects.custom_derivatives_allowed_effects):
+        allowed.add_type(type(effect))
+    return {effect}
 
 
 _warn_p = Primitive("warn_of_failure")
 _warn_p.multiple_results = True
 _warn_p.def_impl(_warn)
-_warn_p.def_effectful_abstract_eval(lambda *_, explain: ([], _callback_effects()))
+_warn_p.def_effectful_abstract_eval(lambda *_, explain: ([], _keep_alive()))
 batching.primitive_batchers[_warn_p] = _batch
 mlir.register_lowering(_warn_p, _lower, cacheable=False)
