@@ -23,7 +23,9 @@ def gaussian_smooth(u: Array, width: ArrayLike, spacing: Spacing) -> Array:
 
 def blur_axis(values: Array, axis: int, width: ArrayLike, radius: int, **border: Any) -> Array:
     """Blur along one axis, with `width` and `radius` in pixels. `border` holds options of `jnp.pad`."""
-    return _blur_inside(pad_axis(values, axis, radius, radius, **border), jnp.asarray(width, values.dtype), axis, radius)
+    return _blur_inside(
+        pad_axis(values, axis, radius, radius, **border), jnp.asarray(width, values.dtype), axis, radius
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

@@ -16,7 +16,6 @@ Gradient = Literal["face", "cell"]
 PointwiseDiffusivity = Callable[[Array], Array]
 
 
-
 class Coefficients(NamedTuple):
     """The equation's coefficients for one step.
 

@@ -1,7 +1,9 @@
 """Edge-stopping functions: the conductance `c` as a function of the gradient magnitude `g`."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -26,7 +28,20 @@ class PeronaMalik(EdgeStopping):
     lam: ArrayLike = parameter()
 
     def __call__(self, gradient: Array) -> Array:
-        return self.lam**2 / (self.lam**2 + gradient**2)
+        return _share(self.lam**2, gradient**2)
+
+
+@jax.custom_jvp
+def _share(part: Any, rest: Any) -> Array:
+    return part / (part + rest)
+
+
+@_share.defjvp
+def _share_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """In terms of the result, which saves a gradient a second division at every face."""
+    (part, rest), (part_dot, rest_dot) = primals, tangents
+    share = _share(part, rest)
+    return share, share * (1 / part) * share * (rest * (part_dot / part) - rest_dot)
 
 
 class PeronaMalikExp(EdgeStopping):

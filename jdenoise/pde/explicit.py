@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jdenoise.pde.flow import TwoPoint
+from jdenoise.pde.local_step import has_plain_parameters, local_step
 from jdenoise.pde.scheme import Equation, Problem, Report, Scheme
 
 
@@ -17,6 +19,14 @@ class Explicit(Scheme):
 
     def step(self, u: Array, problem: Problem, workspace: Any) -> tuple[Array, Report]:
         return u + problem.tau * problem.rate(u), problem.check_stability(theta=0)
+
+    def advance(self, u: Array, equation: Equation, state: Any) -> tuple[Array, Any, Report]:
+        if type(self).step is not Explicit.step or not _is_local(equation):
+            return super().advance(u, equation, state)
+        after = local_step(
+            u, equation.noisy, equation.flow.diffusivity, equation.tau, equation.mu, equation.spacing
+        )
+        return after, state, equation.frozen_at(u).check_stability(theta=0)
 
     def reach(self, times: np.ndarray) -> int:
         return len(times)
@@ -38,3 +48,12 @@ class Heun(Scheme):
 
     def reach(self, times: np.ndarray) -> int:
         return 2 * len(times)
+
+
+def _is_local(equation: Equation) -> bool:
+    """Whether the flux through a face depends on nothing but the difference across it."""
+    flow = equation.flow
+    is_plain = (
+        isinstance(flow, TwoPoint) and flow.gradient == "face" and has_plain_parameters(flow.diffusivity)
+    )
+    return is_plain and equation.smoothing is None and not equation.coupled
