@@ -24,6 +24,8 @@ WEIGHT_DECAY = 0.02
 # Between weighting by area and by octave: few frequencies are low, but their noise is the hardest to remove.
 BAND_WEIGHTS = (AREAS**0.3 / np.sum(AREAS**0.3)).ravel()
 TRAIT_WEIGHTS = np.array([2.0 if trait == "noisy" else 0.3 for trait in TRAITS])
+# How much worse it is to take a clean picture for noisy than the reverse.
+HARM = 2.0
 
 
 def laplace_loss(error: Array, doubt: Array) -> Array:
@@ -42,7 +44,7 @@ def scores(weights: Arrays, example: Arrays) -> Arrays:
     # Only noise has traits.
     traits = optax.sigmoid_binary_cross_entropy(guess.traits, example["traits"]) * TRAIT_WEIGHTS
     return {
-        "loss": traits[0] + is_noisy * (level + spectrum + traits[1:].sum()),
+        "loss": jnp.where(is_noisy, level + spectrum + traits.sum(), HARM * traits[0]),
         "level error": is_noisy * jnp.abs(level_error).mean(),
         "spectrum error": is_noisy * (jnp.abs(spectrum_error).mean(0) @ BAND_WEIGHTS),
         "misjudged": (guess.traits[0] > 0) != is_noisy,

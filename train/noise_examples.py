@@ -53,7 +53,7 @@ def draw_content(
         picture = picture * (contrast := log_uniform(rng, 0.1, 1)) + rng.choice([0, rng.random()]) * (
             1 - contrast
         )
-    if channels == 1 and kind in ("none", "white", "shot") and rng.random() < 0.04:  # a sensor's raw mosaic
+    if channels == 1 and kind in ("none", "white", "shot") and rng.random() < 0.06:  # a sensor's raw mosaic
         tint = rng.uniform(0.3, 1, 3) * np.exp(
             0.2 * np.dstack([smooth_field(rng, side, 8) for _ in range(3)])
         )
@@ -63,8 +63,10 @@ def draw_content(
 
 def _crop(photograph: Image.Image, rng: Generator, side: int, scale: float, channels: int) -> np.ndarray:
     span = min(round(side * scale), *photograph.size)
-    left, top = (rng.integers(length - span + 1) for length in photograph.size)
-    crop = photograph.crop((left, top, left + span, top + span)).convert("RGB" if channels == 3 else "L")
+    corners = rng.integers(np.array(photograph.size) - span + 1, size=(rng.choice([1, 1, 4]), 2)).tolist()
+    # The busiest of several, since texture without a calm spot is what is hard to tell from noise.
+    crop = max((photograph.crop((x, y, x + span, y + span)) for x, y in corners), key=_activity)
+    crop = crop.convert("RGB" if channels == 3 else "L")
     picture = np.asarray(crop, np.float32).reshape(span, span, -1) / 255
     kernel = rng.choice([Image.Resampling.BOX, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS])
     if span != side:
@@ -74,6 +76,11 @@ def _crop(photograph: Image.Image, rng: Generator, side: int, scale: float, chan
             picture - ndimage.gaussian_filter(picture, (0.8, 0.8, 0))
         )
     return picture.clip(0, 1)
+
+
+def _activity(crop: Image.Image) -> float:
+    lines = np.asarray(crop.resize((crop.width, 12), Image.Resampling.NEAREST), np.float32)
+    return float(np.sqrt(np.abs(np.diff(lines, axis=1))).mean())
 
 
 def with_gaps(noisy: np.ndarray, rng: Generator) -> np.ndarray:

@@ -108,6 +108,7 @@ def survey(sample: Sample, count: int) -> Survey | None:
         [
             bands[:, 0] / 2,
             rings[:, [0, 2, 3]].reshape(len(own), -1) / 2,
+            logs(_quietest_parts(planes[:, 0])[:, None])[:, 0] / 2,
             core_rings[:, :3].reshape(len(own), -1) / 2,
             *np.broadcast_arrays(*columns),
         ]
@@ -116,6 +117,20 @@ def survey(sample: Sample, count: int) -> Survey | None:
     return Survey(
         features.astype(np.float32), bands, channel, place, middle + span * tone, shade, span * unit
     )
+
+
+def _quietest_parts(blocks: np.ndarray) -> np.ndarray:
+    """Variances in the gaps of a busy block, as between letters: its calmest lines, squares and pixels."""
+    across, down = np.diff(blocks, axis=2), np.diff(blocks, axis=1)
+    squares = blocks.reshape(-1, 4, 4, 4, 4).swapaxes(2, 3).reshape(-1, 16, 16).var(-1)
+    crossed = np.diff(across, axis=1).reshape(len(blocks), -1) ** 2
+    parts = [
+        np.sort(np.mean(across**2, 2))[:, [0, 3]],
+        np.sort(np.mean(down**2, 1))[:, [0, 3]],
+        np.sort(squares)[:, [0, 3]],
+        np.sort(crossed)[:, [30, 60, 112]] * np.float32([9, 2, 0.5]),  # each about the variance of noise
+    ]
+    return np.hstack(parts)
 
 
 def _shape_of_detail(blocks: np.ndarray) -> list[np.ndarray]:
