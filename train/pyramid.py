@@ -1,7 +1,8 @@
-"""The recipe for the shipped `PyramidDiffusion` models: `python -m train.pyramid NAME PHOTOS --steps N`.
+"""The recipe for the shipped `PyramidDiffusion`: `python -m train.pyramid START PHOTOS --out RUN ...`.
 
-The rate is constant, and then cools down in a line to zero. The weights from before the cool-down are kept as
-`train/warm/NAME.npz`, and the next run goes on from them, so runs add up to one long one.
+The rate is constant, and then cools down in a line to zero. `RUN/model.npz` is the result. `RUN/warm.npz` holds
+the latest weights from before the cool-down: start the next run from those, and the runs add up to a long one.
+docs/models.md has the commands.
 """
 
 import argparse

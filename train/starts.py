@@ -1,8 +1,8 @@
 """Make a model for `train.pyramid` to start from.
 
-python -m train.starts OUT [--grow MODEL] [--non-local] [--colour]
+python -m train.starts SOURCE OUT [--non-local] [--colour]
 
-Without `--grow` it is a new grey one, by default with the local stages of `best`.
+SOURCE is a trained model to add to, or a config, of which the local stages are taken.
 """
 
 import argparse
@@ -15,6 +15,8 @@ from jdenoise.imaging.cosines import cosine_basis
 from jdenoise.neural.blocks import FILTER_SIZE
 from jdenoise.neural.matching import PATCH
 from jdenoise.neural.starting import cosine_bank
+from jdenoise.storage import catalogue
+from jdenoise.training.config import read_config
 
 CHROMA_FILTERS = 12  # for each of the two chroma directions
 
@@ -46,15 +48,14 @@ def _with_chroma(weights: dict, size: int, *, sensed: int, gated: int) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--grow", type=Path, help="a trained model to add to")
-    parser.add_argument("--levels", type=int, nargs="+", default=[1, 0, 0, 0, 1, 2, 2, 1, 1, 0, 0, 0])
-    parser.add_argument("--filters", type=int, nargs="+", default=[48, 48, 32])
-    parser.add_argument("--widths", type=int, nargs="+", default=[48, 96, 128])
     parser.add_argument("--non-local", action="store_true")
     parser.add_argument("--colour", action="store_true")
     options = parser.parse_args()
-    sizes = {name: getattr(options, name) for name in ("levels", "filters", "widths")}
-    model = jd.load(options.grow) if options.grow else jd.PyramidDiffusion.create(**sizes)
+    if options.source.suffix == ".toml":
+        model = catalogue.build(read_config(options.source).model).replace(non_local=None)
+    else:
+        model = jd.load(options.source)
     model = model.with_non_local() if options.non_local else model
     jd.save(in_colour(model) if options.colour else model, options.out)

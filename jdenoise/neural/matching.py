@@ -21,6 +21,8 @@ REACH = SQUARE + BEFORE + OVERHANG
 _LEAST_OFFSET = 3
 _TAPS = PATCH // 2
 PRODUCTS_A_PATCH = (_CANDIDATES * _TAPS) ** 2
+_NEAR_TIE = 0.02  # as a share of the distance
+_LEAST_DISTANCE = 0.1  # far below what noise leaves between estimates of one patch
 _FAR = 1e30
 
 
@@ -34,28 +36,36 @@ def is_inside(corners: Array | np.ndarray, bounds: Array) -> Array:
     return ((bounds[0] <= corners) & (bounds[1] - PATCH >= corners)).all(-1)
 
 
-def similar_patches(frame: Array, bounds: Array, count: int) -> Array:
-    """The corners `(count, cells, 2)` of patches that resemble each cell's own, but for their brightness.
+def similar_patches(frame: Array, bounds: Array, count: int) -> tuple[Array, Array]:
+    """Patches that resemble each cell's own, but for their brightness: corners and how sure each one is.
 
-    `frame` is `(height, width)`, around whole squares. The candidates are dealt into `count` hands and the
-    best of each is taken, which finds most of the nearest without sorting. A prime `count` spreads those
-    along a straight edge over all hands. A hand with no candidate inside `bounds` gives one that is not.
+    `frame` is `(height, width)`, around whole squares, and the results are `(count, rows, columns, 2)` and
+    `(count, rows, columns)`. The candidates are dealt into `count` hands and the best of each is taken,
+    which finds most of the nearest without sorting. A prime `count` spreads those along a straight edge over
+    all hands.
+
+    Sureness falls from 1 to 0 as the best comes to a tie with the next. Weighted by it, a result does not
+    jump when rounding tips the tie. It is 0 too for a hand with no candidate inside `bounds`.
     """
     down, across = ((side - BEFORE - AFTER) // SQUARE for side in frame.shape)
     frame = lax.stop_gradient(frame).astype(jnp.float32)
     # Sums of 2x2 pixels describe a patch nearly as well, in a quarter of the numbers.
     sums = frame[:-1, :-1] + frame[:-1, 1:] + frame[1:, :-1] + frame[1:, 1:]
 
-    def search(origin: Array) -> Array:
+    def search(origin: Array) -> tuple[Array, Array]:
         window = lax.dynamic_slice(sums, origin, (_WINDOW - 1, _WINDOW - 1))
-        best = _best_of_each_hand(_distances(window, bounds - origin), count)
-        return origin + jnp.stack(jnp.divmod(best, _CANDIDATES), -1)
+        best, least, next_least = _best_of_each_hand(_distances(window, bounds - origin), count)
+        lead = jnp.minimum((next_least - least) / (_NEAR_TIE * (least + _LEAST_DISTANCE)), 1)
+        lead = jnp.where(least < _FAR / 2, lead, 0)
+        return origin + jnp.stack(jnp.divmod(best, _CANDIDATES), -1), lead**2 * (3 - 2 * lead)
 
-    corners = lax.map(search, SQUARE * np.indices((down, across), np.int32).reshape(2, -1).T)
-    side = SQUARE // CELL
-    return (
-        corners.reshape(down, across, count, side, side, 2).transpose(2, 0, 3, 1, 4, 5).reshape(count, -1, 2)
-    )
+    def on_grid(by_square: Array) -> Array:
+        side, rest = SQUARE // CELL, by_square.shape[3:]
+        split = by_square.reshape(down, across, count, side, side, -1).transpose(2, 0, 3, 1, 4, 5)
+        return split.reshape(count, down * side, across * side, *rest)
+
+    corners, sureness = lax.map(search, SQUARE * np.indices((down, across), np.int32).reshape(2, -1).T)
+    return on_grid(corners), on_grid(sureness)
 
 
 def patches_at(frame: Array, corners: Array | np.ndarray) -> Array:
@@ -82,22 +92,31 @@ def _distances(window: Array, bounds: Array) -> Array:
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         precision=lax.Precision.HIGHEST,
     ).reshape(len(corners), -1)
-    energy = (_patch_sums(window**2) - _patch_sums(window) ** 2 / _TAPS**2).ravel()
-    energy = jnp.where(is_inside(corners, bounds), energy, _FAR)
+    energy = jnp.where(is_inside(corners, bounds), _energies(window).ravel(), _FAR)
     too_near = np.abs(corners[:, None] - grid).max(-1) < _LEAST_OFFSET
     return energy[:, None] + (own**2).sum(1) - 2 * products + np.float32(_FAR) * too_near
 
 
-def _patch_sums(window: Array) -> Array:
-    band = sum(np.eye(_CANDIDATES, len(window), 2 * tap, np.float32) for tap in range(_TAPS))
-    return jnp.einsum("ij,jk,lk->il", band, window, band, precision=lax.Precision.HIGHEST)
+def _energies(window: Array) -> Array:
+    """Each candidate's sum of squares about its mean."""
+    first, *others = (
+        window[2 * i :, 2 * j :][:_CANDIDATES, :_CANDIDATES] for i, j in np.ndindex(_TAPS, _TAPS)
+    )
+    steps = [tap - first for tap in others]  # so that brightness costs no digits
+    return sum(step**2 for step in steps) - sum(steps, 0 * first) ** 2 / _TAPS**2
 
 
-def _best_of_each_hand(distances: Array, count: int) -> Array:
-    """For each column and each `k`, which of the rows `k`, `k + count`, ... has the least distance."""
-    # The row rides in the distance's last bits, since `min` is many times faster than `argmin`.
-    mask = (1 << (len(distances) - 1).bit_length()) - 1
-    bits = lax.bitcast_convert_type(jnp.maximum(distances, 1e-6), jnp.int32) & ~mask
-    tagged = lax.bitcast_convert_type(bits | lax.broadcasted_iota(jnp.int32, bits.shape, 0), jnp.float32)
-    least = tagged[: len(tagged) // count * count].reshape(-1, count, tagged.shape[1]).min(0)
-    return lax.bitcast_convert_type(least, jnp.int32) & mask
+def _best_of_each_hand(distances: Array, count: int) -> tuple[Array, Array, Array]:
+    """Among the rows `k`, `k + count`, ... of each column: the best row, its distance, and the next."""
+    turns = np.arange(len(distances), dtype=np.int32)[:, None] // count
+    mask = (1 << int(turns.max()).bit_length()) - 1
+
+    def bits(numbers: Array) -> Array:
+        return lax.bitcast_convert_type(numbers, jnp.int32)
+
+    # The turn rides in the distance's last bits, since `min` is many times faster than `argmin`.
+    tagged = lax.bitcast_convert_type(bits(jnp.maximum(distances, 1e-6)) & ~mask | turns, jnp.float32)
+    hands = tagged[: len(tagged) // count * count].reshape(-1, count, tagged.shape[1])
+    least = hands.min(0)
+    best = (bits(least) & mask) * count + np.arange(count, dtype=np.int32)[:, None]
+    return best, least, jnp.where(hands > least, hands, _FAR).min(0)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jdenoise.neural import matching
 from jdenoise.neural.blocks import mix
-from jdenoise.neural.matching import AFTER, BEFORE, CELL, PATCH
+from jdenoise.neural.matching import CELL, PATCH
 
 # A pixel lies under four patches.
 _TIME_STEP = 1 / 4
@@ -34,10 +34,11 @@ def diffuse_between_patches(
     """
     u, noisy = frames
     _, rows, columns = memory.shape
-    found = matching.similar_patches(u.sum(0), bounds, matches)
-    found = found.reshape(matches, (u.shape[1] - BEFORE - AFTER) // CELL, -1, 2)[:, :rows, :columns]
+    brightness = u.sum(0) / len(u) ** 0.5
+    found, sureness = (
+        part[:, :rows, :columns] for part in matching.similar_patches(brightness, bounds, matches)
+    )
     found, corners = found.reshape(matches, -1, 2), matching.own_corners(rows, columns)
-    found = jnp.where(matching.is_inside(found, bounds)[..., None], found, corners)
     own, others = matching.patches_at(u, corners), matching.patches_at(u, found)
     state = memory.reshape(len(memory), -1)
 
@@ -45,6 +46,8 @@ def diffuse_between_patches(
     distances = differences.var(-1).sum(-1)
     tolerance, sharpness = mix(weights["kernel"], state) + weights["kernel_bias"][:, None]
     shares = jax.nn.softmax(-jax.nn.softplus(sharpness) * jnp.log(distances + _positive(tolerance)), 0)
+    shares *= sureness.reshape(shares.shape)
+    shares /= shares.sum(0) + 1e-3
     removed = others - matching.patches_at(noisy, found)
     pooled = [_weighted_sum(shares, part) for part in (differences, removed)]
 
@@ -52,7 +55,7 @@ def diffuse_between_patches(
     bank = (bank - bank.mean(-1, keepdims=True)).reshape(len(bank), -1)
     detail, *responses = (mix(bank, part.reshape(len(part), -1).T) for part in (own, *pooled))
     energies = [jnp.log(1 + r**2) for r in (detail, *(_DIFFERENCE_GAIN * r for r in responses))]
-    trust = jnp.log(jnp.stack([(shares * distances).sum(0) + 0.01, (shares**2).sum(0)]))
+    trust = jnp.log(jnp.stack([(shares * distances).sum(0) + 0.01, (shares**2).sum(0) + 1e-3]))
     features = jnp.concatenate([*energies, trust, state])
     hidden = jax.nn.relu(mix(weights["response_weights"], features) + weights["bias"][:, None])
     conductances = jax.nn.sigmoid(mix(weights["gate"], hidden) + weights["gate_bias"][:, None])

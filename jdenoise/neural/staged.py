@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdenoise.core.denoiser import Denoiser, Spacing
+from jdenoise.core.meshes import on_any_mesh
 from jdenoise.errors import InputError
 from jdenoise.neural import blocks
 from jdenoise.neural.cache_tiles import run_in_cache_tiles
@@ -80,9 +81,12 @@ class StagedDiffusion(Denoiser):
 
     @functools.partial(jax.jit, static_argnames=("channel_axis", "keep"))
     def _run(self, image: Array, channel_axis: int | None, *, keep: bool) -> tuple[list[Array], list[Array]]:
-        steps = list(self.evolve(to_channels_first(image, channel_axis)))[0 if keep else -1 :]
-        states = [from_channels_first(state(), channel_axis).astype(image.dtype) for state, _ in steps]
-        return states, [conductance for _, conductance in steps] if keep else []
+        def run(image: Array, model: Self) -> tuple[list[Array], list[Array]]:
+            steps = list(model.evolve(to_channels_first(image, channel_axis)))[0 if keep else -1 :]
+            states = [from_channels_first(state(), channel_axis).astype(image.dtype) for state, _ in steps]
+            return states, [conductance for _, conductance in steps] if keep else []
+
+        return on_any_mesh(run, image, self)
 
     def evolve(
         self,

@@ -30,7 +30,8 @@ IMAGE = 100 + 25 * RNG.standard_normal((20, 28), np.float32)
 def matches_in(image, count):
     frame = np.pad(image, [(BEFORE, AFTER + -side % 32) for side in image.shape])
     bounds = BEFORE + np.array([[0, 0], image.shape])
-    return frame, np.asarray(jax.jit(matching.similar_patches, static_argnums=2)(frame, bounds, count))
+    corners, _ = jax.jit(matching.similar_patches, static_argnums=2)(frame, bounds, count)
+    return frame, np.asarray(corners).reshape(count, -1, 2)
 
 
 def test_the_nearest_patch_is_the_one_that_brute_force_finds():
@@ -85,6 +86,17 @@ def test_no_pixel_matters_beyond_the_stated_reach():
     nudged[:, :, 112:116] += 50
     changed = (run_in_cache_tiles(MODEL, nudged) != run_in_cache_tiles(MODEL, image)).any((0, 1))
     assert LOCAL.reach < np.flatnonzero(changed).max() - 115 <= MODEL.reach
+
+
+def test_the_result_does_not_jump_where_matches_change():
+    start, way = 25 * np.random.default_rng(3).standard_normal((2, 1, 24, 32), np.float32)
+    ends = (0, 0.01)
+    for _ in range(3):  # close in on the sharpest bend, where a jump would stay as large as it is
+        steps = np.linspace(*ends, 41, dtype=np.float32)
+        results = np.stack([run_in_cache_tiles(MODEL, start + step * way) for step in steps])
+        bends = np.abs(np.diff(results, 2, axis=0)).max((1, 2, 3))
+        ends = steps[bends.argmax() :][[0, 2]]
+    assert bends.max() < 0.02
 
 
 def test_gradients_match_finite_differences():
