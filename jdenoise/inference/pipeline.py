@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from jdenoise.core.branching import rarely
 from jdenoise.core.checks import is_traced
+from jdenoise.core.meshes import on_any_mesh
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import split_batch_axis
 from jdenoise.imaging.pictures import Picture, as_array, broadcast_valid, is_lazy, masked_like
@@ -83,7 +84,7 @@ def denoise(
 
 def _denoise_one(picture: Picture, request: Request, dtype: np.dtype, progress: Progress) -> Any:
     if request.is_traced or is_traced(picture):
-        return picture.assembled(_denoise_whole(picture, request, dtype))
+        return picture.assembled(_denoise_traced(picture, request, dtype))
     with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
         has_gaps = _has_gaps(picture, dtype)
         plans = request.plans(picture, as_colour=bool(has_colour_noise(picture)), has_gaps=has_gaps)
@@ -115,6 +116,20 @@ def _denoise_tiles(
             progress(index + done / len(tiles), len(plans))
     tally.report(expects_change=any(plan.sigma * plan.strength for plan in plans))
     return result
+
+
+def _denoise_traced(picture: Picture, request: Request, dtype: np.dtype) -> jax.Array:
+    leaves, structure = jax.tree.flatten((picture.valid, *vars(request).values()))
+
+    def run(colours: jax.Array, traced: list[Any]) -> jax.Array:
+        valid, *options = structure.unflatten(
+            x if t is None else t for x, t in zip(leaves, traced, strict=True)
+        )
+        return _denoise_whole(picture._replace(colours=colours, valid=valid), Request(*options), dtype)
+
+    if not is_traced(picture.colours):
+        return _denoise_whole(picture, request, dtype)
+    return on_any_mesh(run, picture.colours, [leaf if is_traced(leaf) else None for leaf in leaves])
 
 
 def _denoise_whole(picture: Picture, request: Request, dtype: np.dtype) -> jax.Array:

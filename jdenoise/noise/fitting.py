@@ -18,7 +18,9 @@ _RIDGE = {"toned": 1e-5, "uneven": 1e-5, "varying": 1e-2}
 # The offsets to try, as shares of the way from the darkest tone down to the darkest pixel.
 _DROPS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0])
 # As a share of the deviation: the misfit that one more term of the law must remove, and that a curve must.
-_PRICE_OF_TERM, _PRICE_OF_CURVE = 0.01, 0.07
+_PRICE_OF_TERM, _PRICE_OF_CURVE = 0.01, 0.03
+# How many mean errors a level is raised by in a block of pure noise, and lowered by in one of pure texture.
+_BOLDNESS, _CAUTION = 1.0, 1.0
 
 
 def fitted_model(
@@ -32,8 +34,9 @@ def fitted_model(
     factors = {"toned": shades, "uneven": np.eye(channels)[blocks.channel], "varying": _waves(blocks.place)}
     means = {name: weights**2 @ columns for name, columns in factors.items()}
     centred = {name: factors[name] - means[name] for name in factors if belief[name]}
-    level = weights**2 @ prediction.level
-    effects = _regression(prediction.level - level, weights, centred)
+    levels = _hedged_levels(blocks, prediction)
+    level = weights**2 @ levels
+    effects = _regression(levels - level, weights, centred)
     effects = {name: belief[name] * effect for name, effect in effects.items()}
     spectrum, size = _spectrum(prediction, belief, channels)
     unit = float(blocks.unit * np.exp(level) * size * belief["noisy"])
@@ -58,6 +61,17 @@ def fitted_model(
     noise = NoiseModel(**fields, spectrum=spectrum, opponent=spectrum is not None and channels == 3)
     by_block = sum(centred[name] @ effect for name, effect in effects.items())
     return noise, unit * float(np.sqrt(np.mean(np.exp(2 * by_block))))
+
+
+def _hedged_levels(blocks: Survey, prediction: Prediction) -> np.ndarray:
+    """Each level, moved towards the cheaper mistake.
+
+    Where noise is all that there is, too low a level leaves grain and too high a one costs nothing. Under
+    texture it is the reverse.
+    """
+    seen = np.exp(2 * blocks.bands.astype(float)).mean(1) @ FINE.ravel()
+    share = np.minimum(np.exp(2 * prediction.level) / seen, 1)
+    return prediction.level + np.exp(prediction.level_doubt) * (_BOLDNESS * share - _CAUTION * (1 - share))
 
 
 def _regression(

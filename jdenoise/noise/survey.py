@@ -36,7 +36,7 @@ class Survey(NamedTuple):
     channel: np.ndarray
     place: np.ndarray  # (blocks, 2): the centre's row and column, from 0 to 1
     tone: np.ndarray  # the mean of the block's core, in the picture's units
-    shade: np.ndarray  # the tone from 0 to 1, half by rank and half by value
+    shade: np.ndarray  # the tone from 0 to 1
     unit: float  # the deviation of the fine detail in a quiet block
 
 
@@ -88,8 +88,7 @@ def survey(sample: Sample, count: int) -> Survey | None:
         return np.broadcast_to(values, (len(own), 4, power.shape[-1]))
 
     bands, rings, core_rings = logs(powers)[:, 1:], logs(powers @ _RINGS), logs(core @ _CORE_RINGS)
-    rank = (np.argsort(np.argsort(tone.astype(np.float32), kind="stable")) + 0.5) / len(tone)
-    shade = (rank + (tone - tone.min()) / (np.ptp(tone) + unit)) / 2
+    shade = _shades(tone, unit)
     columns = [
         *_shape_of_detail(planes[:, 0]),
         np.mean(own[:, 1:] == own[:, :-1], (1, 2)),
@@ -117,6 +116,15 @@ def survey(sample: Sample, count: int) -> Survey | None:
     return Survey(
         features.astype(np.float32), bands, channel, place, middle + span * tone, shade, span * unit
     )
+
+
+def _shades(tones: np.ndarray, unit: float) -> np.ndarray:
+    """Tones from 0 to 1, half by rank and half by value, so that neither rare nor common ones are lumped."""
+    _, index, counts = np.unique(
+        ((tones - tones.min()) / unit).astype(np.float32), return_inverse=True, return_counts=True
+    )
+    rank = (np.cumsum(counts) - counts / 2)[index] / len(tones)
+    return (rank + (tones - tones.min()) / (np.ptp(tones) + unit)) / 2
 
 
 def _quietest_parts(blocks: np.ndarray) -> np.ndarray:
