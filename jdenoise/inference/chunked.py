@@ -1,0 +1,123 @@
+"""Denoise a Dask array block by block. Each block is worked inside a window that holds the model's margin."""
+
+import itertools
+import math
+import sys
+import warnings
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from jdenoise.errors import InputError, JdenoiseWarning, warn
+from jdenoise.imaging.pictures import Picture
+from jdenoise.inference.outcome import Tally, stored
+from jdenoise.inference.plan import Plan
+
+# Thin chunks are joined until a block spans this many margins, so that the overlaps are not most of the work.
+_LEAST_MARGINS = 4
+
+Span = tuple[slice, slice]  # along one axis: a window, and the block inside it that is kept
+
+
+def denoise_lazily(picture: Picture, plans: list[Plan], dtype: np.dtype, side: int | None) -> da.Array:
+    """The denoised `picture.colours`, in the same chunks. Nothing is read until the result is computed.
+
+    `side` bounds the windows, as `tile` does for an array in memory.
+    """
+    colours = picture.colours
+    spans = _spans_by_axis(colours.chunks[:-1], plans, side)
+    valid = (
+        None if picture.valid is None else _windows(da.asarray(picture.valid, chunks=colours.chunks), spans)
+    )
+    blocks = [tuple(kept.stop - kept.start for _, kept in axis) for axis in spans]
+    # As one node of the graph, the model goes to each worker once.
+    work = dask.delayed((plans, spans, dtype), traverse=False)
+    return da.map_blocks(
+        _denoise_block,
+        _windows(colours, spans),
+        valid,
+        work,
+        chunks=(*blocks, colours.shape[-1:]),
+        meta=np.empty((0,) * colours.ndim, dtype),
+        token="denoise",
+    ).rechunk(colours.chunks)
+
+
+def _spans_by_axis(
+    chunks: tuple[tuple[int, ...], ...], plans: list[Plan], side: int | None
+) -> list[list[Span]]:
+    margins = [plan.margin for plan in plans if plan.margin is not None]
+    if len(margins) < len(plans):
+        if any(len(sizes) > 1 for sizes in chunks):
+            warn("this model has no bounded reach, so the image is denoised whole and must fit in memory")
+        return [[(slice(0, sum(sizes)),) * 2] for sizes in chunks]
+    margin, alignment = max(margins), plans[0].alignment
+    widest = [window.stop - window.start for window in plans[0].tiles(side)[0].window]
+    return [
+        _spans(
+            _cuts(sizes, _LEAST_MARGINS * margin, most if most >= sum(sizes) else most - 2 * margin),
+            margin,
+            alignment,
+        )
+        for sizes, most in zip(chunks, widest, strict=True)
+    ]
+
+
+def _cuts(sizes: tuple[int, ...], least: int, most: int) -> list[int]:
+    """Where blocks begin and end along one axis: at the chunks' own ends, joined or split to a fit size."""
+    cuts, ends, most = [0], list(itertools.accumulate(sizes)), max(most, 1)
+    for end, following in itertools.pairwise([*ends, math.inf]):
+        start = cuts[-1]
+        if end > start and (end - start >= least or following - start > most):
+            count = math.ceil((end - start) / most)
+            cuts += [start + (end - start) * part // count for part in range(1, count + 1)]
+    return cuts
+
+
+def _spans(cuts: list[int], margin: int, alignment: int) -> list[Span]:
+    """Windows of one width, so that one compilation serves them all. At the ends they move inwards."""
+    length, blocks = cuts[-1], list(itertools.pairwise(cuts))
+    starts = [max(low - margin, 0) // alignment * alignment for low, _ in blocks]
+    needed = max(min(high + margin, length) - start for start, (_, high) in zip(starts, blocks, strict=True))
+    last_start = (length - needed) // alignment * alignment
+    starts = [min(start, last_start) for start in starts]
+    return [
+        (slice(start, start + length - last_start), slice(low - start, high - start))
+        for start, (low, high) in zip(starts, blocks, strict=True)
+    ]
+
+
+def _windows(array: da.Array, spans: list[list[Span]]) -> da.Array:
+    """An array with one chunk for each window."""
+    for axis, along in enumerate(spans):
+        pieces = [array[(slice(None),) * axis + (window,)] for window, _ in along]
+        widths = tuple(piece.shape[axis] for piece in pieces)
+        array = da.concatenate(pieces, axis).rechunk({axis: widths})
+    return array.rechunk({-1: -1})
+
+
+def _denoise_block(
+    pixels: np.ndarray,
+    valid: Any,
+    work: tuple[list[Plan], list[list[Span]], np.dtype],
+    block_id: tuple[int, ...],
+) -> np.ndarray:
+    plans, spans, dtype = work
+    window, keep = zip(*(along[index] for along, index in zip(spans, block_id, strict=False)), strict=True)
+    if dtype.kind in "biu" and not np.isfinite(pixels).all():
+        raise InputError(f"the image has NaN or infinite pixels, which {dtype} cannot hold")
+    result, tally = np.empty(pixels[keep].shape, dtype), Tally(dtype)
+    for plan in plans:
+        own, own_valid = (None if whole is None else whole[..., plan.channels] for whole in (pixels, valid))
+        denoised, is_result = (part[keep] for part in plan.denoise(own, own_valid, window))
+        result[..., plan.channels] = kept = stored(own[keep], denoised, is_result, dtype)
+        tally.add(own[keep], None if own_valid is None else own_valid[keep], denoised, is_result, kept)
+    tally.report(expects_change=False, warn=_warn_client)  # one block may well be empty
+    return result
+
+
+def _warn_client(message: str) -> None:
+    """On a cluster's worker, a plain warning would end in a log that nobody reads."""
+    sys.modules.get("distributed", warnings).warn(message, JdenoiseWarning)

@@ -1,0 +1,101 @@
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import jdenoise as jd
+from tests.pictures import colour, gain_db, grey
+
+RNG = np.random.default_rng(0)
+
+
+class Blur(jd.Denoiser):
+    """A box filter whose strength alternates every `alignment` pixels, so a misplaced window shows."""
+
+    noise_level = 10.0
+    reach = 3
+    alignment = 4
+
+    def __call__(self, image, channel_axis=None):
+        raise NotImplementedError
+
+    def apply(self, picture, spacing):
+        blurred = ndimage.uniform_filter(picture, 2 * self.reach + 1, axes=range(picture.ndim - 1))
+        is_odd = np.indices(picture.shape)[:-1].sum(0) % self.alignment == 0
+        return np.where(is_odd, picture, blurred)
+
+
+def cut_into(sizes):
+    return st.lists(st.integers(1, 30), min_size=1, max_size=sizes).map(tuple)
+
+
+@pytest.mark.filterwarnings("ignore:the image is unchanged")  # of a single pixel
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(rows=cut_into(5), columns=cut_into(3), tile=st.sampled_from([None, 1]))
+def test_any_chunks_give_the_result_in_memory_and_are_kept(rows, columns, tile):
+    image = np.random.default_rng(0).normal(100, 10, (sum(rows), sum(columns)))
+    result = jd.denoise(da.from_array(image, (rows, columns)), Blur(), sigma=10, tile=tile)
+    assert result.chunks == (rows, columns)
+    np.testing.assert_allclose(result.compute(), jd.denoise(image, Blur(), sigma=10), atol=1e-6)
+
+
+def test_a_block_reads_only_its_neighbours_and_only_when_asked():
+    reads = []
+
+    def make(block_id):
+        reads.append(block_id)
+        return np.random.default_rng(block_id).integers(0, 256, (40, 40))
+
+    image = da.map_blocks(make, chunks=((40,) * 6,) * 2, meta=np.empty((0, 0), int))
+    result = jd.denoise(image, Blur(), sigma=10)
+    reads.clear()
+    result[80:120, 80:120].compute()
+    assert sorted(reads) == [(row, column) for row in (1, 2, 3) for column in (1, 2, 3)]
+
+
+def test_the_noise_is_measured_once_for_the_whole_image():
+    clean = grey(128, 192)
+    noisy = (clean + RNG.normal(0, 15, clean.shape)).astype(np.float32)
+    result = jd.denoise(da.from_array(noisy, (128, 96)), "fast").compute()
+    assert np.abs(result - jd.denoise(noisy, "fast")).max() < 0.5
+    assert gain_db(result, noisy, clean) > 4
+
+
+def test_alpha_missing_pixels_batches_and_dtype_work_as_in_memory():
+    image = np.dstack([colour(48, 64), grey(48, 64)]) + RNG.normal(0, 10, (2, 48, 64, 4))
+    image[0, 20:30, 28:40] = np.nan
+    valid = np.ones((48, 64), bool)
+    valid[:9, 30:] = False
+    options = {"sigma": 10, "batch_axis": 0, "dtype": "float32"}
+    expected = jd.denoise(image, Blur(), valid=valid, **options)
+    for mask in (valid, da.from_array(valid, 10)):
+        result = jd.denoise(da.from_array(image, (1, 24, 32, 1)), Blur(), valid=mask, **options)
+        assert result.dtype == np.float32
+        np.testing.assert_allclose(result.compute(), expected, atol=1e-3)
+
+
+def test_a_masked_array_keeps_its_mask_out_of_the_result():
+    image = np.ma.masked_greater(RNG.normal(100, 10, (40, 40)), 115)
+    result, expected = (
+        jd.denoise(da.from_array(image, 20), Blur(), sigma=10).compute(),
+        jd.denoise(image, Blur(), sigma=10),
+    )
+    np.testing.assert_array_equal(result.mask, image.mask)
+    np.testing.assert_allclose(result.data, expected.data, atol=1e-6)
+
+
+def test_a_model_without_a_reach_gets_the_whole_image_and_says_so():
+    image = RNG.normal(0, 1, (20, 20))
+    with pytest.warns(jd.JdenoiseWarning, match="whole"):
+        result = jd.denoise(da.from_array(image, 10), lambda picture: picture - picture.max())
+    np.testing.assert_allclose(result.compute(), image - image.max(), atol=1e-5)
+
+
+def test_rounding_that_loses_signal_is_reported_when_it_happens():
+    counts = RNG.poisson(0.3, (40, 40)).astype(np.uint8)
+    result = jd.denoise(da.from_array(counts, 20), Blur(), sigma=0.5)
+    with pytest.warns(jd.JdenoiseWarning, match="rounding"), dask.config.set(scheduler="synchronous"):
+        result.compute()
