@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.files import is_image_name
-from jdenoise.imaging.files.formats import NAMES
+from jdenoise.imaging.files.formats import NAMES, ZARR, is_store
 
 STRAYS_NAMED = 5
 
@@ -27,8 +27,11 @@ def plan(inputs: Sequence[Path], output: str, *, overwrite: bool) -> list[Job]:
     target = Path(output)
     if not output:
         raise InputError("the output name is empty")
-    is_one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if target.is_dir() or output.endswith(("/", os.sep)) or not (target.suffix or target.exists()):
+    is_one_file = len(inputs) == 1 and not _is_folder(inputs[0])
+    is_named_store = target.suffix.lower() in ZARR.extensions
+    if not is_named_store and (
+        target.is_dir() or output.endswith(("/", os.sep)) or not (target.suffix or target.exists())
+    ):
         jobs = _jobs_into(target, inputs)
     elif is_one_file and is_image_name(target):
         jobs = [Job(inputs[0], target)]
@@ -45,16 +48,16 @@ def plan(inputs: Sequence[Path], output: str, *, overwrite: bool) -> list[Job]:
 
 
 def _jobs_into(folder: Path, inputs: Sequence[Path]) -> list[Job]:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is not a folder")
+    if folder.exists() and not _is_folder(folder):
+        raise InputError(f"{folder} is not a folder" + ", but a Zarr store" * is_store(folder))
     jobs, strays = [], []
     for source in inputs:
-        if not source.is_dir():
-            jobs.append(Job(source, folder / source.name))
+        if not _is_folder(source):
+            jobs.append(Job(source, _named_for(source, folder / source.name)))
             continue
         for path, error in _walk(source, leave_out=_identity(folder)):
-            if error or (is_image_name(path) and not path.is_dir()):
-                jobs.append(Job(path, folder / path.relative_to(source), error))
+            if error or is_store(path) or (is_image_name(path) and not _is_folder(path)):
+                jobs.append(Job(path, _named_for(path, folder / path.relative_to(source)), error))
             else:
                 strays.append(str(path))
     if strays:
@@ -62,6 +65,18 @@ def _jobs_into(folder: Path, inputs: Sequence[Path]) -> list[Job]:
         message = f"skipped, as not image files: {', '.join(strays[:STRAYS_NAMED])}{more}"
         warnings.warn(message, JdenoiseWarning, stacklevel=3)
     return jobs
+
+
+def _is_folder(path: Path) -> bool:
+    """A Zarr store is one image, even if it is damaged."""
+    return path.is_dir() and not is_store(path) and path.suffix.lower() not in ZARR.extensions
+
+
+def _named_for(source: Path, target: Path) -> Path:
+    """An array inside a store has no extension to pass on."""
+    return (
+        target.with_name(f"{target.name}.zarr") if is_store(source) and not is_image_name(target) else target
+    )
 
 
 def _walk(folder: Path, leave_out: tuple[int, int] | None) -> Iterator[tuple[Path, str | None]]:
@@ -72,7 +87,7 @@ def _walk(folder: Path, leave_out: tuple[int, int] | None) -> Iterator[tuple[Pat
         yield folder, f"cannot list {folder}: {error.strerror}"
         return
     for path in paths:
-        if path.is_symlink() or not path.is_dir():
+        if path.is_symlink() or not _is_folder(path):
             yield path, None
         elif _identity(path) != leave_out:
             yield from _walk(path, leave_out)
@@ -83,10 +98,19 @@ def _with_refusals(jobs: list[Job], overwrite: bool) -> list[Job]:
     for job in jobs:
         writers[_place(job.target)].append(job)
         readers[_identity(job.source)].append(job)
+    holders = {
+        _identity(outer): job for job in jobs if is_store(job.source) for outer in _folders_above(job.source)
+    }
 
     def refusal(job: Job) -> str | None:
         if rivals := [other for other in writers[_place(job.target)] if other is not job]:
             return f"{job.source} and {rivals[0].source} would both be written to {job.target}"
+        if store := next(
+            (outer for outer in _folders_above(job.target) if readers.get(_identity(outer))), None
+        ):
+            return f"{job.target} would lie inside the input {store}"
+        if inner := holders.get(_identity(job.target)):
+            return f"{job.target} holds the input {inner.source}"
         if not os.path.lexists(job.target):
             return None
         existing = _identity(job.target)
@@ -98,6 +122,10 @@ def _with_refusals(jobs: list[Job], overwrite: bool) -> list[Job]:
         return f"{job.target} {state}; --overwrite replaces it"
 
     return [replace(job, refusal=job.refusal or refusal(job)) for job in jobs]
+
+
+def _folders_above(path: Path) -> list[Path]:
+    return [folder for folder in Path(os.path.realpath(path)).parents if os.path.lexists(folder)]
 
 
 def _place(target: Path) -> str:

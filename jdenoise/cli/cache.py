@@ -97,7 +97,7 @@ def _jax_caching_in(folder: Path) -> Iterator[None]:
             jax.config.update(name, value)
         reset_cache()
 
-    # JAX's own size limit needs the filelock package, so `prune` does that job.
+    # JAX's own size limit takes a lock for every entry that it reads, so `prune` does that job.
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.0,

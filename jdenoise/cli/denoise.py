@@ -1,21 +1,35 @@
 """`jdenoise denoise`."""
 
 import math
-from contextlib import ExitStack
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from cyclopts import Parameter
 
-from jdenoise.cli.batch import plan
+from jdenoise.cli import cluster
+from jdenoise.cli.batch import Job, plan
 from jdenoise.cli.cache import compilation_cache
-from jdenoise.cli.console import describe, progress_bar, show, show_error
+from jdenoise.cli.console import describe, progress_bar, show, show_error, show_warning
+from jdenoise.cli.file_denoiser import FileDenoiser
+from jdenoise.cli.findings import Findings, check_figure
 from jdenoise.cli.options import Flag
-from jdenoise.cli.treatment import Treatment
 from jdenoise.errors import InputError
-from jdenoise.imaging.files import MAX_PIXELS, check_writable, read_image, write_image
+from jdenoise.imaging.files import MAX_PIXELS, ImageFile, check_writable, read_image, write_image
+from jdenoise.imaging.files.formats import ZARR, format_by_name
+from jdenoise.imaging.files.image import check_size
 
 FILE_ERRORS = (InputError, OSError, MemoryError)
+DTYPES = [
+    f"{kind}{bits}"
+    for kind in ("uint", "int", "float")
+    for bits in (8, 16, 32, 64)
+    if (kind, bits) != ("float", 8)
+]
 
 
 def denoise(
@@ -23,65 +37,123 @@ def denoise(
     output: Annotated[str, Parameter(alias="-o")],
     method: str | None = None,
     sigma: float | None = None,
+    noise: str | None = None,
     strength: float = 1.0,
+    dtype: str | None = None,
+    figure: Path | None = None,
     overwrite: Flag = False,
     slices: Flag = False,
     axes: str | None = None,
     spacing: Annotated[tuple[float, float, float] | None, Parameter(negative="")] = None,
     max_pixels: int = MAX_PIXELS,
+    scheduler: str | None = None,
 ) -> int:
     """Remove the noise from image files, and keep everything else.
 
     Args:
-        inputs: PNG, JPEG, WebP, BMP, TIFF, NPY or NIfTI files, or folders of them.
+        inputs: PNG, JPEG, WebP, BMP, TIFF, NPY or NIfTI files, Zarr or OME-Zarr stores, or folders of them.
         output: A file, whose extension chooses the format, or a folder.
         method: The name of a method, such as fast or best, or the path of a saved model.
-        sigma: The standard deviation of the noise, in the image's units. By default it is estimated.
+        sigma: The standard deviation of white noise, in the image's units. By default the noise is measured.
+        noise: Any other noise, such as sigma=3,gain=2,offset=100 for a camera's read and shot noise.
         strength: Below 1 keeps more grain, above 1 smooths more.
+        dtype: The type of the output's values, such as float32. They keep their units.
+        figure: Draw before, after, what was removed and the noise curve into this file.
         overwrite: Replace outputs that exist.
         slices: Denoise a volume slice by slice instead of in 3-D.
         axes: What each axis is, in place of what the file says, such as ZYX, TYX or CYX. S is colour.
         spacing: The voxel size along Z, Y and X, in place of what the file says.
         max_pixels: Refuse a file that declares more pixels than this.
+        scheduler: The address of a running Dask scheduler, whose workers then denoise Zarr inputs.
     """
     if not inputs:
         raise InputError("no input is given")
-    _check_options(sigma, strength, axes, spacing, max_pixels)
-    treatment = Treatment(method, sigma, strength, slices, axes and axes.upper(), spacing)
+    _check_options(sigma, noise, strength, axes, spacing, max_pixels)
+    denoiser = FileDenoiser(
+        method, sigma, noise, strength, slices, axes and axes.upper(), spacing, _dtype(dtype)
+    )
     jobs = plan(inputs, output, overwrite=overwrite)
+    if figure:
+        check_figure(figure, jobs, overwrite=overwrite)
     finished, is_started = 0, False
     with ExitStack() as stack:
         for number, job in enumerate(jobs, 1):
             try:
-                if job.refusal:
-                    raise InputError(job.refusal)
-                image = treatment.prepare(read_image(job.source, max_pixels=max_pixels), job.source)
-                check_writable(job.target, image, overwrite=overwrite)
+                image, blank = _opened(job, denoiser, max_pixels, overwrite)
             except FILE_ERRORS as error:
                 _report(error, job.source)
                 continue
             if not is_started:  # JAX is slow to import, and refusals should not wait for it
                 stack.enter_context(compilation_cache())
-                treatment.check_method()
+                denoiser.check_method_and_noise()
+                if scheduler is not None:
+                    stack.enter_context(cluster.joined(scheduler))
                 is_started = True
+            if scheduler is not None and not image.is_lazy:
+                show_warning(f"{job.source} is denoised here, since only Zarr inputs go to the cluster")
             try:
-                with progress_bar(f"{number}/{len(jobs)} {job.source.name}") as update:
-                    treatment.apply(image, job.source, update)
-                write_image(job.target, image, overwrite=overwrite)
+                _finish(job, f"{number}/{len(jobs)}", denoiser, image, blank, figure, overwrite)
+                finished += 1
             except FILE_ERRORS as error:
                 _report(error, job.source)
-            else:
-                show(f"{job.source} -> {job.target}")
-                finished += 1
-            del image  # or two images would be in memory while the next is read
+            del image, blank  # or two images would be in memory while the next is read
     if len(jobs) > 1 and finished < len(jobs):
         show_error(f"{len(jobs) - finished} of {len(jobs)} files failed")
     return int(finished < len(jobs))
 
 
-def _check_options(
-    sigma: float | None, strength: float, axes: str | None, spacing: tuple[float, ...] | None, max_pixels: int
+def _opened(
+    job: Job, denoiser: FileDenoiser, max_pixels: int, overwrite: bool
+) -> tuple[ImageFile, ImageFile]:
+    """The image and its blank result, once it is known that this can be written."""
+    if job.refusal:
+        raise InputError(job.refusal)
+    image = read_image(job.source, max_pixels=max_pixels)
+    blank = denoiser.blank_result(image)
+    check_writable(job.target, blank, overwrite=overwrite)
+    if image.is_lazy and format_by_name(job.target) is not ZARR:  # the result has to fit in memory
+        check_size([(image.pixels.shape, image.axes)], max_pixels)
+    return image, blank
+
+
+def _finish(
+    job: Job,
+    place: str,
+    denoiser: FileDenoiser,
+    image: ImageFile,
+    blank: ImageFile,
+    figure: Path | None,
+    overwrite: bool,
 ) -> None:
+    findings = Findings(keeps_planes=figure is not None)
+    with _warnings_once(job), progress_bar(f"{place} {job.source.name}") as update:
+        # A lazy image is only measured here, and denoised as it is written.
+        result = denoiser.apply(image, blank, findings, update)
+        if findings.count and denoiser.sigma is None and denoiser.noise is None:
+            show(f"{job.source}: {findings.summary()}")
+        with cluster.reporting(update) if image.is_lazy else nullcontext():
+            write_image(job.target, result, overwrite=overwrite)
+    show(f"{job.source} -> {job.target}")
+    if figure:
+        findings.draw(figure)
+
+
+def _dtype(name: str | None) -> np.dtype | None:
+    if name is not None and name not in DTYPES:
+        raise InputError(f"--dtype takes one of {', '.join(DTYPES)}, not {name!r}")
+    return None if name is None else np.dtype(name)
+
+
+def _check_options(
+    sigma: float | None,
+    noise: str | None,
+    strength: float,
+    axes: str | None,
+    spacing: tuple[float, ...] | None,
+    max_pixels: int,
+) -> None:
+    if sigma is not None and noise is not None:
+        raise InputError("give --sigma or --noise, not both: --sigma stands for white noise")
     for name, value in (("--sigma", sigma), ("--strength", strength)):
         if value is not None and not 0 <= value < math.inf:
             raise InputError(f"{name} must be a finite number of at least 0, not {value}")
@@ -93,6 +165,25 @@ def _check_options(
         letters = set(axes.upper())
         if not set("YX") <= letters <= set("TZCYXS") or len(letters) < len(axes):
             raise InputError(f"--axes takes Y, X and any of T, Z, C and S, once each, not {axes!r}")
+
+
+@contextmanager
+def _warnings_once(job: Job) -> Iterator[None]:
+    """Give each warning once, however many planes or blocks raise it, and with a file's name."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    kinds: dict[str, list[warnings.WarningMessage]] = {}
+    for warning in caught:
+        text = str(warning.message)
+        kinds.setdefault(text if text.startswith(f"{job.target}: ") else re.sub(r"\d+", "", text), []).append(
+            warning
+        )
+    for first, *others in kinds.values():
+        text = str(first.message)
+        if not text.startswith(f"{job.target}: "):
+            differs = any(str(other.message) != text for other in others)
+            text = f"{job.source}: {text}" + f" (and likewise in {len(others)} more of its parts)" * differs
+        warnings.warn(text, first.category, stacklevel=3)
 
 
 def _report(error: Exception, source: Path) -> None:

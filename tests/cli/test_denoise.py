@@ -6,6 +6,8 @@ from PIL import Image
 
 import jdenoise as jd
 from jdenoise.cli import main
+from jdenoise.imaging.files import read_image
+from jdenoise.inference import figure
 from tests.imaging.files import samples
 from tests.imaging.files.samples import (
     BY_NAME,
@@ -123,3 +125,55 @@ def test_premultiplied_colours_stay_below_alpha(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="rgb", extrasamples=["assocalpha"])
     expected = np.dstack([np.minimum(jd.denoise(pixels[..., :3]), pixels[..., 3:]), pixels[..., 3]])
     assert_same_pixels(tifffile.imread(denoised(tmp_path / "a.tif")), expected)
+
+
+def test_the_noise_that_was_found_is_one_line(tmp_path, capsys):
+    source = BY_NAME["grey.png"].create(tmp_path)
+    target = denoised(source)
+    found = f"{source}: found {jd.estimate_noise(samples.GREY)}"
+    assert capsys.readouterr().out.splitlines() == [found, f"{source} -> {target}"]
+
+
+@pytest.mark.parametrize(("slope", "intercept"), [(1, 0), (0.5, -1024)])
+def test_a_stated_noise_is_in_real_units(slope, intercept, tmp_path):
+    stored = noisy(dtype="f4")
+    samples.by_nibabel(stored, rescale=(slope, intercept))(tmp_path / "a.nii")
+    stated = f"sigma={3 * slope},gain={2 * slope},offset={50 * slope + intercept}"
+    expected = jd.denoise(stored, noise=jd.NoiseModel(sigma=3, gain=2, offset=50))
+    np.testing.assert_allclose(
+        inspect(denoised(tmp_path / "a.nii", "--noise", stated))[0], expected, atol=0.01
+    )
+
+
+@pytest.mark.parametrize("name", ["lzw16.tif", "imagej.tif", "stack.ome.tif", "ct.nii.gz", "grey.npy"])
+def test_dtype_keeps_the_units_and_the_axes(name, tmp_path):
+    source = BY_NAME[name].create(tmp_path)
+    target = denoised(source, "--dtype", "float32", "--sigma", "700", "--strength", "0")
+    assert_same_pixels(inspect(target)[0], inspect(source)[0].astype(np.float32))
+    before, after = read_image(source), read_image(target)
+    assert (after.axes, after.spacing, after.metadata.rescale) == (
+        before.axes,
+        before.spacing,
+        before.metadata.rescale,
+    )
+
+
+def test_dtype_keeps_the_faint_signal_that_rounding_is_said_to_lose(tmp_path, capsys):
+    counts = np.random.default_rng(0).poisson(0.3, samples.GREY.shape).astype(np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", counts)
+    denoised(tmp_path / "a.tif", "--noise", "gain=1")
+    assert "rounding" in capsys.readouterr().err
+    result = tifffile.imread(
+        denoised(tmp_path / "a.tif", "--noise", "gain=1", "--dtype", "float32", "--overwrite")
+    )
+    assert result.mean() == pytest.approx(counts.mean(), rel=0.1) and capsys.readouterr().err == ""
+
+
+def test_the_figure_shows_the_picture_before_and_after(tmp_path, monkeypatch):
+    drawn, draw = [], figure.draw_report
+    monkeypatch.setattr(figure, "draw_report", lambda *given: drawn.append(given) or draw(*given))
+    target = denoised(BY_NAME["rgb.png"].create(tmp_path), "--figure", str(tmp_path / "figure.png"))
+    ((before, after, noise, _),) = drawn
+    np.testing.assert_array_equal([before, after], [samples.RGB, inspect(target)[0]])
+    assert str(noise) == str(jd.estimate_noise(samples.RGB))
+    assert np.array(Image.open(tmp_path / "figure.png")).std() > 10

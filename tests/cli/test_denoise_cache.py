@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jdenoise.cli import cache, main
-from jdenoise.cli.treatment import Treatment
+from jdenoise.cli.file_denoiser import FileDenoiser
 from jdenoise.errors import JdenoiseWarning
 
 
@@ -91,7 +91,12 @@ def test_the_oldest_entries_go_first_and_other_files_stay(folder, monkeypatch):
 
 def test_the_command_denoises_with_the_cache_on(folder, tmp_path, monkeypatch):
     seen = []
-    monkeypatch.setattr(Treatment, "apply", lambda *_: seen.append(jax.config.jax_compilation_cache_dir))
+
+    def apply(denoiser, image, *_):
+        seen.append(jax.config.jax_compilation_cache_dir)
+        return image
+
+    monkeypatch.setattr(FileDenoiser, "apply", apply)
     np.save(tmp_path / "a.npy", np.eye(8))
     assert main(["denoise", str(tmp_path / "a.npy"), "-o", str(tmp_path / "b.npy")]) == 0
     assert seen == [str(folder.resolve())]

@@ -1,5 +1,7 @@
 """Read and write image files with their depth, axes and metadata. Nothing here imports JAX."""
 
+import importlib
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -11,7 +13,8 @@ import numpy as np
 from jdenoise.core.atomic import atomic_path
 from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.files import convert
-from jdenoise.imaging.files.formats import format_by_content, format_by_name, is_image_name
+from jdenoise.imaging.files.atomic_folder import atomic_folder
+from jdenoise.imaging.files.formats import ZARR, format_by_content, format_by_name, is_image_name, is_store
 from jdenoise.imaging.files.image import MAX_PIXELS, ImageFile, Metadata
 
 __all__ = [
@@ -27,11 +30,12 @@ __all__ = [
 
 
 def read_image(path: str | Path, *, max_pixels: int = MAX_PIXELS) -> ImageFile:
-    """Read every page, frame and series of a file. The content decides the format, not the extension."""
+    """Read every page, frame and series of a file. The content decides the format, not the extension.
+
+    The pixels of a Zarr store are a Dask array, and `max_pixels` does not apply to them.
+    """
     path = Path(path)
     with _failing_as(f"cannot read {path}"):
-        if path.exists() and not path.is_file():
-            raise InputError("it is not a file")
         return format_by_content(path).read(path, max_pixels)
 
 
@@ -39,7 +43,7 @@ def read_picture(path: str | Path, *, max_pixels: int = MAX_PIXELS) -> np.ndarra
     """Read one grey (H, W) or RGB (H, W, 3) picture in the file's dtype, without alpha."""
     image = read_image(path, max_pixels=max_pixels)
     with _failing_as(f"cannot read {path} as one picture"):
-        return convert.plain_picture(image)
+        return convert.plain_picture(image.loaded(max_pixels))
 
 
 def check_writable(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
@@ -47,7 +51,9 @@ def check_writable(path: str | Path, image: ImageFile, *, overwrite: bool = Fals
     path = Path(path)
     with _failing_as(f"cannot write {path}"):
         _check_vacant(path, overwrite)
-        convert.check_fits(image, format_by_name(path))
+        target = format_by_name(path)
+        convert.check_fits(image, target)
+        importlib.import_module(target.module)  # it may need an extra
 
 
 def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
@@ -59,20 +65,25 @@ def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) 
     path = Path(path)
     check_writable(path, image, overwrite=overwrite)
     target = format_by_name(path)
-    with atomic_path(path) as scratch, _failing_as(f"cannot write {path}"):
-        image = convert.fit_to(image, target)
-        if path.exists():
-            scratch.touch(mode=0o600)  # no more open, at any moment, than the file that it replaces
+    atomic, owner = (atomic_folder, 0o700) if target is ZARR else (atomic_path, 0o600)
+    with atomic(path) as scratch, _failing_as(f"cannot write {path}"):
+        image = convert.fit_to(image if target is ZARR else image.loaded(math.inf), target)
+        if path.exists():  # no more open, at any moment, than the file that it replaces
+            scratch.touch(mode=0o600)
+            scratch.chmod(owner)
         target.write(scratch, image)
         _check_vacant(path, overwrite)  # encoding takes a while
         if path.exists():
-            scratch.chmod(path.stat().st_mode & 0o777 | 0o600)
+            scratch.chmod(path.stat().st_mode & 0o777 | owner)
     for caveat in dict.fromkeys(caveat for series in image.series for caveat in series.caveats):
         warnings.warn(f"{path}: {caveat}", JdenoiseWarning, stacklevel=2)
 
 
 def _check_vacant(path: Path, overwrite: bool) -> None:
-    if path.exists() and not path.is_file():
+    if path.suffix.lower() in ZARR.extensions:
+        if path.exists() and not is_store(path):
+            raise InputError("it exists and is not a Zarr store")
+    elif path.exists() and not path.is_file():
         raise InputError("it exists and is not a file")
     if os.path.lexists(path) and not overwrite:
         raise InputError("it exists; --overwrite replaces it")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jdenoise.errors import InputError
 from jdenoise.imaging.files import xmp
-from jdenoise.imaging.files.formats import JPEG, NIFTI, NPY, WEBP, Format
+from jdenoise.imaging.files.formats import JPEG, NIFTI, NPY, WEBP, ZARR, Format
 from jdenoise.imaging.files.image import USUAL_BANDS, ImageFile, Native, picture_axes
 
 METADATA_NAMES = {
@@ -68,7 +68,7 @@ def fit_to(image: ImageFile, target: Format) -> ImageFile:
         image = image.with_caveat("WebP joins equal frames into one longer frame")
     if target.bands:
         return _fit_depth(_fit_bands(_as_frames(image), target.bands), target.dtypes)
-    if target in (NPY, NIFTI) and image.bands.startswith(("W", "CMYK")):
+    if target in (NPY, NIFTI, ZARR) and image.bands.startswith(("W", "CMYK")):
         return image.with_caveat(f"{target.name} does not record that the values are amounts of ink")
     return image
 
@@ -112,7 +112,7 @@ def _is_native(image: ImageFile, target: Format) -> bool:
 
 
 def _keeps_series(image: ImageFile, target: Format) -> bool:
-    return "series" in target.holds or (target is JPEG and _is_native(image, target))
+    return "series" in target.holds or (target in (JPEG, ZARR) and _is_native(image, target))
 
 
 def _losses(image: ImageFile, target: Format) -> list[str]:

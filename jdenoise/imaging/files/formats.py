@@ -1,6 +1,7 @@
 """The file formats: how each is recognised, and what it can hold."""
 
 import importlib
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -80,13 +81,20 @@ TIFF = Format(
 )
 NPY = Format("NPY", (".npy",), rb"\x93NUMPY", holds=())
 NIFTI = Format("NIfTI", (".nii", ".nii.gz"), rb"\x1f\x8b|....n\+2|.{344}n\+1", holds=("spacing", "rescale"))
-FORMATS = (PNG, JPEG, WEBP, BMP, TIFF, NPY, NIFTI)
+ZARR = Format("Zarr", (".zarr",), rb"(?!)", holds=("spacing", "nodata"))  # a folder, with one of these files:
+STORE_MARKS = ("zarr.json", ".zarray", ".zgroup")
+FORMATS = (PNG, JPEG, WEBP, BMP, TIFF, NPY, NIFTI, ZARR)
 NAMES = ", ".join(known.name for known in FORMATS)
 
 
 def is_image_name(path: str | Path) -> bool:
     """Whether the extension, in any case, is that of a supported format."""
     return any(str(path).lower().endswith(known.extensions) for known in FORMATS)
+
+
+def is_store(path: Path) -> bool:
+    """Whether it is the folder of a Zarr array or group."""
+    return any(os.path.lexists(path / name) for name in STORE_MARKS)
 
 
 def format_by_name(path: Path) -> Format:
@@ -97,6 +105,10 @@ def format_by_name(path: Path) -> Format:
 
 
 def format_by_content(path: Path) -> Format:
+    if is_store(path):
+        return ZARR
+    if path.exists() and not path.is_file():
+        raise InputError("it is not a file, nor a whole Zarr store")
     with path.open("rb") as file:
         start = file.read(348)
     for known in FORMATS:

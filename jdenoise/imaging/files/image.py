@@ -108,6 +108,18 @@ class ImageFile:
     def length(self, axis: str) -> int:
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
 
+    @property
+    def is_lazy(self) -> bool:
+        return not isinstance(self.pixels, np.ndarray)
+
+    def loaded(self, max_pixels: float) -> "ImageFile":
+        """With every series in memory."""
+        if not any(series.is_lazy for series in self.series):
+            return self
+        check_size(((series.pixels.shape, series.axes) for series in self.series), max_pixels)
+        first, *others = (replace(series, pixels=np.asarray(series.pixels)) for series in self.series)
+        return replace(first, others=tuple(others))
+
     def with_metadata(self, **changes: object) -> "ImageFile":
         return replace(self, metadata=replace(self.metadata, **changes))  # type: ignore[arg-type]
 
@@ -137,7 +149,7 @@ def picture_axes(pixels: np.ndarray, *, animated: bool = False) -> str:
     return ("TYXS" if animated else "YXS")[: pixels.ndim]
 
 
-def check_size(layouts: Iterable[tuple[tuple[int, ...], str]], max_pixels: int) -> None:
+def check_size(layouts: Iterable[tuple[tuple[int, ...], str]], max_pixels: float) -> None:
     """Refuse a file by the shapes and axes that its header declares. A colour pixel counts once."""
     declared = sum(
         math.prod(int(n) for axis, n in zip(axes, shape, strict=True) if axis != "S" or n > 4)

@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import recfunctions
 
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files.convert import transposed
 from jdenoise.imaging.files.image import ImageFile, Metadata, Native, check_size
 from jdenoise.imaging.files.logs import captured_log
@@ -119,5 +118,5 @@ def _nearest_unit(unit: str | None) -> tuple[int, float]:
         factors = {code: MICROMETRES[unit] / MICROMETRES[known] for code, known in UNITS.items()}
         return min(factors.items(), key=lambda item: abs(np.log(item[1])))
     if unit not in (None, "pixel", "pixels"):
-        warnings.warn(f"NIfTI cannot hold the unit {unit!r}", JdenoiseWarning, stacklevel=2)
+        warn(f"NIfTI cannot hold the unit {unit!r}")
     return 0, 1.0

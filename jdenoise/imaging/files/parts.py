@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,35 +13,56 @@ PICTURE_GROUPS = re.compile("RGBA?|CMY|[LW]A?|K")
 VOLUME_GROUPS = re.compile("[LW]")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Part:
-    """`pixels` is a view, so writing to it changes the image."""
+    """One picture or volume: where it lies in `Parts.arranged`, and how `jd.denoise` is to read it."""
 
-    pixels: np.ndarray
+    index: tuple[Any, ...]
     channel_axis: int | None
     spacing: tuple[float, ...] | None
 
 
-def split(image: ImageFile, *, slices: bool = False) -> list[Part]:
+class Parts:
     """Time points, channels and unknown axes are taken apart. Depth is kept, unless `slices` or in colour."""
-    is_grey = set(image.bands) <= set("LWAa")
-    is_volume = image.length("Z") > 1 and is_grey and not slices
-    space = [axis for axis in image.axes if axis in ("ZYX" if is_volume else "YX")]
-    is_calibrated = is_volume and all(axis in image.spacing for axis in space)
-    spacing = tuple(image.spacing[axis] for axis in space) if is_calibrated else None
 
-    pixels, axes = (
-        (image.pixels, image.axes) if "S" in image.axes else (image.pixels[..., None], image.axes + "S")
-    )
-    inner = [axes.index(axis) for axis in (*space, "S")]
-    pixels = np.moveaxis(pixels, inner, range(-len(inner), 0))
-    groups = [
-        match.span() for match in (VOLUME_GROUPS if is_volume else PICTURE_GROUPS).finditer(image.bands)
-    ]
-    return [
-        Part(pixels[index][..., start:stop], -1, None)
-        if stop - start > 1
-        else Part(pixels[index][..., start], None, spacing)
-        for index in np.ndindex(pixels.shape[: -len(inner)])
-        for start, stop in groups
-    ]
+    def __init__(self, image: ImageFile, *, slices: bool = False) -> None:
+        is_grey = set(image.bands) <= set("LWAa")
+        self.is_volume = image.length("Z") > 1 and is_grey and not slices
+        space = [axis for axis in image.axes if axis in ("ZYX" if self.is_volume else "YX")]
+        is_calibrated = self.is_volume and all(axis in image.spacing for axis in space)
+        spacing = tuple(image.spacing[axis] for axis in space) if is_calibrated else None
+
+        self._has_samples = "S" in image.axes
+        axes = image.axes if self._has_samples else image.axes + "S"
+        self._inner = [axes.index(axis) for axis in (*space, "S")]
+        self._outer_shape = tuple(n for place, n in enumerate(image.pixels.shape) if place not in self._inner)
+        groups = (VOLUME_GROUPS if self.is_volume else PICTURE_GROUPS).finditer(image.bands)
+        kinds = [
+            (slice(*g.span()), -1, None) if len(g[0]) > 1 else (g.start(), None, spacing) for g in groups
+        ]
+        self.all = [
+            Part((*outer, ..., bands), channel_axis, size)
+            for outer in np.ndindex(self._outer_shape)
+            for bands, channel_axis, size in kinds
+        ]
+
+    def arranged(self, pixels: Any) -> Any:
+        """A view of an array of the image's shape, with the axes `(*separate, *spatial, samples)`."""
+        pixels = pixels if self._has_samples else pixels[..., None]
+        return np.moveaxis(pixels, self._inner, range(-len(self._inner), 0))
+
+    def joined(self, pixels: Any, results: list[Any]) -> Any:
+        """`pixels` with a result in place of each part, for lazy arrays, which cannot be written to."""
+        arranged, count = self.arranged(pixels), len(self.all) // int(np.prod(self._outer_shape))
+        pairs, wholes = zip(self.all, results, strict=True), []
+        for outer in np.ndindex(self._outer_shape):
+            bands = [arranged[(*outer, ..., band)] for band in range(arranged.shape[-1])]
+            for part, result in (next(pairs) for _ in range(count)):
+                bands[part.index[-1]] = (
+                    result if part.channel_axis is None else list(np.moveaxis(result, -1, 0))
+                )
+            wholes.append(np.stack(bands, -1))
+        for length in reversed(self._outer_shape):
+            wholes = [np.stack(wholes[start : start + length]) for start in range(0, len(wholes), length)]
+        whole = np.moveaxis(wholes[0], range(-len(self._inner), 0), self._inner)
+        return whole if self._has_samples else whole[..., 0]

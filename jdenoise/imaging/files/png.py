@@ -1,7 +1,6 @@
 """PNG and animated PNG. libpng codes the pixels, as Pillow cuts 16-bit colour to 8; the chunks are ours."""
 
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files import apng, xmp
 from jdenoise.imaging.files.apng import Chunk
 from jdenoise.imaging.files.image import (
@@ -55,9 +54,7 @@ class PngChunks(Native):
 
     def for_dtype(self, dtype: np.dtype) -> "PngChunks":
         if stale := [kind.decode() for kind, _ in self.chunks if kind in VALUE_CHUNKS]:
-            warnings.warn(
-                f"the PNG chunk {stale[0]} does not fit {dtype}, and was dropped", JdenoiseWarning, 2
-            )
+            warn(f"the PNG chunk {stale[0]} does not fit {dtype}, and was dropped")
         return PngChunks(tuple(chunk for chunk in self.chunks if chunk[0] not in VALUE_CHUNKS))
 
 

@@ -1,7 +1,6 @@
 """How a series was stored, so that it can be stored the same way again."""
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
 
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files.image import CREDENTIALS_CAVEAT, Native
 from jdenoise.imaging.files.tiff import stacks
 
@@ -87,7 +86,7 @@ class TiffLayout(Native):
         options = self.options | {"predictor": False}
         if options.pop("colormap", None) is not None:
             options["photometric"] = PHOTOMETRIC.MINISBLACK
-            warnings.warn(f"the look-up table does not fit {dtype}, and was dropped", JdenoiseWarning, 2)
+            warn(f"the look-up table does not fit {dtype}, and was dropped")
         return replace(self, options=options, pages=tuple(pages))
 
 

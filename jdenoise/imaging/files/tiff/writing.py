@@ -1,13 +1,12 @@
 """Write a TIFF source as it was stored, and any other in the plainest way that holds it."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tifffile import TiffWriter, imagej_description
 
-from jdenoise.errors import JdenoiseWarning
+from jdenoise.errors import warn
 from jdenoise.imaging.files.convert import transposed
 from jdenoise.imaging.files.image import ImageFile
 from jdenoise.imaging.files.tiff import exif
@@ -59,10 +58,10 @@ def _with_layout(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
         return image, image.native
     image = transposed(image, "TZCYXS")
     if image.metadata.exif and not exif.is_readable(image.metadata.exif):
-        warnings.warn("damaged EXIF data was left out of a TIFF file", JdenoiseWarning, stacklevel=2)
+        warn("damaged EXIF data was left out of a TIFF file")
         image = image.with_metadata(exif=None)
     if exif.has_maker_note(image.metadata.exif):
-        warnings.warn(exif.MOVED_NOTE, JdenoiseWarning, stacklevel=2)
+        warn(exif.MOVED_NOTE)
     colour = next(bands for bands in PHOTOMETRICS if image.bands.startswith(bands))
     options: dict[str, Any] = {"photometric": PHOTOMETRICS[colour]}
     if len(image.bands) > 1:

@@ -1,0 +1,172 @@
+"""What `jdenoise denoise` does to the pixels of one file."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import jdenoise
+from jdenoise.cli.findings import Findings, in_other_units
+from jdenoise.errors import InputError, JdenoiseWarning, warn
+from jdenoise.imaging.files import ImageFile, depth, missing
+from jdenoise.imaging.files.parts import Parts
+
+Progress = Callable[[float, float], None]
+
+
+@dataclass(frozen=True)
+class FileDenoiser:
+    """The command's options, with `noise` as it was typed."""
+
+    method: str | None
+    sigma: float | None
+    noise: str | None
+    strength: float
+    slices: bool
+    axes: str | None
+    spacing: tuple[float, float, float] | None
+    dtype: np.dtype | None
+
+    def check_method_and_noise(self) -> None:
+        """Both need JAX, and so are checked later than the other options."""
+        if self.method is not None:
+            from jdenoise.methods import resolve
+
+            resolve(self.method)
+        if self.noise is not None:
+            jdenoise.NoiseModel.parse(self.noise)
+
+    def blank_result(self, image: ImageFile) -> ImageFile:
+        """What `apply` fills in. It shares the image's pixels if it can, to have a stack in memory once."""
+        if self.axes and len(self.axes) != image.pixels.ndim:
+            raise InputError(f"--axes {self.axes} does not fit the shape {image.pixels.shape}")
+        first, *others = map(self._in_result_dtype, image.series)
+        if first.is_depth_guessed and first.native.format_name != "TIFF":  # it has no axes of its own to keep
+            first = self._relabelled(first)
+        return replace(first, others=tuple(others))
+
+    def apply(self, image: ImageFile, blank: ImageFile, findings: Findings, progress: Progress) -> ImageFile:
+        """The denoised image. Pixels that were lazy stay so."""
+        results, done, total = [], 0, sum(series.pixels.size for series in image.series)
+        for series, result in zip(image.series, blank.series, strict=True):
+            if series.pixels.dtype == bool and not series.is_auxiliary:
+                warn("a 1-bit image has no levels between black and white, so it is copied unchanged")
+            elif not series.is_auxiliary:
+                advance = _within(progress, done, series.pixels.size, total)
+                if series.is_preview and any(not other.is_preview for other in image.series):
+                    # Shrinking took some of its noise, so what was stated of the picture does not hold.
+                    with warnings.catch_warnings(action="ignore", category=JdenoiseWarning):
+                        own = replace(self, sigma=None, noise=None)
+                        result = own._denoise_series(series, result, Findings(), advance)
+                else:
+                    result = self._denoise_series(series, result, findings, advance)
+            results.append(result)
+            done += series.pixels.size
+        return replace(results[0], others=tuple(results[1:]))
+
+    def _in_result_dtype(self, series: ImageFile) -> ImageFile:
+        dtype = self.dtype
+        if (
+            dtype is None
+            or dtype.name == series.pixels.dtype.name
+            or series.is_auxiliary
+            or series.pixels.dtype == bool
+        ):
+            return (
+                series
+                if series.is_lazy
+                else replace(series, pixels=np.require(series.pixels, requirements="W"))
+            )
+        missing.check_nodata_fits(series, dtype)
+        with np.errstate(invalid="ignore"):  # what does not fit is replaced or refused when it is denoised
+            pixels = series.pixels.astype(dtype)
+        return replace(series, pixels=pixels, native=series.native.for_dtype(dtype)).with_metadata(bits=None)
+
+    def _relabelled(self, series: ImageFile) -> ImageFile:
+        if not self.axes or len(self.axes) != series.pixels.ndim:
+            return series
+        has_same_samples = self.axes.find("S") == series.axes.find("S")
+        return replace(
+            series, axes=self.axes, bands=series.bands if has_same_samples else "", is_depth_guessed=False
+        )
+
+    def _parts(self, series: ImageFile) -> Parts:
+        series, shape = self._relabelled(series), series.pixels.shape
+        if self.spacing:
+            series = replace(series, spacing=dict(zip("ZYX", self.spacing, strict=True)))
+        if not self.slices and any(axis == "Q" and n > 1 for axis, n in zip(series.axes, shape, strict=True)):
+            warn(f"shape {shape} has unknown axes, so each plane is denoised alone; see --axes")
+        parts = Parts(series, slices=self.slices)
+        if parts.is_volume and series.is_depth_guessed and not series.spacing:
+            planes = parts.arranged(series.pixels)[parts.all[0].index]
+            if not depth.is_volume(planes):
+                warn("its planes show different things, so each is denoised alone; --axes ZYX joins them")
+                return Parts(series, slices=True)
+        return parts
+
+    def _denoise_series(
+        self, series: ImageFile, result: ImageFile, findings: Findings, progress: Progress
+    ) -> ImageFile:
+        parts, valid = self._parts(series), missing.valid_pixels(series)
+        noisy, output = parts.arranged(series.pixels), parts.arranged(result.pixels)
+        valid = None if valid is None else parts.arranged(valid)
+        stated, lazy_results = self._stated_noise(series), []
+        for number, part in enumerate(parts.all):
+            pixels, own_valid = noisy[part.index], None if valid is None else valid[part.index]
+            layout = {"valid": own_valid, "channel_axis": part.channel_axis}
+            noise = stated or {"noise": jdenoise.estimate_noise(pixels, **layout)}
+            with _running_out_of_memory():
+                denoised = jdenoise.denoise(
+                    pixels,
+                    self.method,
+                    **noise,
+                    **layout,
+                    strength=self.strength,
+                    spacing=part.spacing,
+                    dtype=result.pixels.dtype,
+                    progress=_within(progress, number, 1, len(parts.all)),
+                )
+            denoised = missing.clear_of_nodata(denoised, pixels, series.metadata.nodata)
+            findings.add(pixels, denoised, series.metadata.rescale, **layout, **noise)
+            if series.is_lazy:
+                lazy_results.append(denoised)
+            else:
+                output[part.index] = denoised
+        if series.is_lazy:
+            return replace(result, pixels=parts.joined(result.pixels, lazy_results))
+        _keep_in_range(result)
+        return result
+
+    def _stated_noise(self, series: ImageFile) -> dict[str, Any]:
+        """As arguments of `jd.denoise`. The user states real values, and stored ones are denoised."""
+        slope, intercept = series.metadata.rescale or (1, 0)
+        if self.noise is None:
+            return {} if self.sigma is None else {"sigma": self.sigma / abs(slope)}
+        return {"noise": in_other_units(jdenoise.NoiseModel.parse(self.noise), 1 / slope, -intercept / slope)}
+
+
+def _keep_in_range(image: ImageFile) -> None:
+    if image.metadata.bits:
+        np.minimum(image.pixels, 2**image.metadata.bits - 1, out=image.pixels)
+    # A premultiplied colour above its alpha would glow where the picture is transparent.
+    if "a" in image.bands and image.pixels.dtype.kind == "u":
+        samples, alpha = np.moveaxis(image.pixels, image.axes.index("S"), 0), image.bands.index("a")
+        np.minimum(samples[:alpha], samples[alpha], out=samples[:alpha])
+
+
+def _within(progress: Progress, start: float, size: float, total: float) -> Progress:
+    """Report a step's progress as that of the work it is part of."""
+    return lambda done, steps: progress(start + size * done / steps, total)
+
+
+@contextmanager
+def _running_out_of_memory() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error):  # how XLA says it
+            raise MemoryError from error
+        raise

@@ -1,0 +1,104 @@
+"""What `jdenoise denoise` tells of a file's noise: one line, and a figure if asked."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jdenoise
+from jdenoise.cli.batch import Job
+from jdenoise.errors import InputError
+
+if TYPE_CHECKING:
+    from jdenoise.noise.model import NoiseModel
+
+FIGURE_EXTENSIONS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+MOST_FIGURE_SIDE = 512
+
+
+@dataclass
+class Findings:
+    """They are those of the file's first picture or volume, in its real units."""
+
+    keeps_planes: bool = False
+    count: int = 0
+    noise: "NoiseModel | None" = None
+    planes: tuple[np.ndarray, ...] = ()  # noisy and denoised
+
+    def add(
+        self,
+        noisy: Any,
+        denoised: Any,
+        rescale: tuple[float, float] | None,
+        *,
+        valid: Any,
+        channel_axis: int | None,
+        sigma: float | None = None,
+        noise: "NoiseModel | None" = None,
+    ) -> None:
+        self.count += 1
+        if self.count > 1:
+            return
+        # Shot noise has no description in values that fall as the light rises, so those stay as stored.
+        slope, intercept = rescale if rescale and rescale[0] > 0 else (1, 0)
+        self.noise = in_other_units(noise or jdenoise.NoiseModel(sigma), slope, intercept)
+        if self.keeps_planes:
+            place = _middle_plane(noisy.shape if channel_axis is None else noisy.shape[:-1])
+            has_data = True if valid is None else np.asarray(valid[place])
+            planes = (np.asarray(pixels[place], float) * slope + intercept for pixels in (noisy, denoised))
+            self.planes = tuple(np.where(has_data, plane, np.nan) for plane in planes)
+
+    def summary(self) -> str:
+        others = f" (in the first of {self.count} parts, each measured alone)" if self.count > 1 else ""
+        return f"found {self.noise}{others}"
+
+    def draw(self, path: Path) -> None:
+        if not self.planes:
+            raise InputError(f"nothing was denoised, so there is nothing to draw in {path}")
+        from jdenoise.inference.figure import draw_report
+
+        draw_report(*self.planes, self.noise, path)
+
+
+def check_figure(path: Path, jobs: Sequence[Job], *, overwrite: bool) -> None:
+    if len(jobs) > 1:
+        raise InputError(f"--figure is for one file, and there are {len(jobs)}")
+    if path.suffix.lower() not in FIGURE_EXTENSIONS:
+        raise InputError(
+            f"--figure takes a name that ends in one of {', '.join(FIGURE_EXTENSIONS)}, not {path}"
+        )
+    if os.path.realpath(path) in (os.path.realpath(end) for job in jobs for end in (job.source, job.target)):
+        raise InputError(f"--figure needs a name of its own, and {path} is the input or the output")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists; --overwrite replaces it")
+
+
+def in_other_units(noise: "NoiseModel", slope: float, intercept: float) -> "NoiseModel":
+    """The same noise, in the image `slope * image + intercept`."""
+    if (slope, intercept) == (1, 0):
+        return noise
+    if slope < 0 and noise.depends_on_brightness:
+        raise InputError("noise that depends on brightness cannot be stated for a file with a negative slope")
+    low, high = (None if end is None else end * slope + intercept for end in (noise.low, noise.high))
+    curve = noise.tone_curve
+    return noise.replace(
+        sigma=noise.sigma * abs(slope),
+        gain=noise.gain * abs(slope),
+        offset=noise.offset * slope + intercept,
+        tone_curve=None if curve is None else curve * [[slope], [1]] + [[intercept], [0]],
+        low=low if slope > 0 else high,
+        high=high if slope > 0 else low,
+    )
+
+
+def _middle_plane(shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """Across a volume's shortest axis, and cropped so that a lazy image is not denoised twice."""
+    place: list[Any] = [
+        slice(max(side - MOST_FIGURE_SIDE, 0) // 2, (side + MOST_FIGURE_SIDE) // 2) for side in shape
+    ]
+    if len(shape) == 3:
+        place[int(np.argmin(shape))] = min(shape) // 2
+    return tuple(place)

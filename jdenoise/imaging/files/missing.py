@@ -1,0 +1,70 @@
+"""Pixels without data, which a file marks by a mask or a nodata value."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jdenoise.errors import InputError
+from jdenoise.imaging.files.image import ImageFile
+
+
+def valid_pixels(image: ImageFile) -> np.ndarray | None:
+    """True for each sample that has data, or None if the file marks none as missing. NaN is not marked."""
+    valid, nodata = image.mask, _as_sample(image.metadata.nodata, image.pixels.dtype)
+    if nodata is not None:
+        has_data = image.pixels != nodata
+        if image.pixels.dtype.kind == "f":
+            # The tag often spells the largest float with too few digits.
+            largest = math.copysign(np.finfo(image.pixels.dtype).max, nodata)
+            if math.isclose(nodata, largest, rel_tol=1e-5):
+                has_data &= image.pixels != largest
+        valid = has_data if valid is None else has_data & valid
+    if valid is None or (not image.is_lazy and valid.all()):
+        return None
+    return np.broadcast_to(valid, image.pixels.shape)
+
+
+def clear_of_nodata(denoised: Any, noisy: Any, nodata: float | None) -> Any:
+    """Where data has landed on the nodata value, move it one step back towards where it came from."""
+    value = _as_sample(nodata, denoised.dtype)
+    if value is None or np.isinf(value):
+        return denoised
+    if denoised.dtype.kind == "f":
+        # GDAL takes a float within a few steps of the nodata value for it.
+        low, high = float(np.finfo(denoised.dtype).min), float(np.finfo(denoised.dtype).max)
+        step = float(max(8 * np.finfo(denoised.dtype).eps * abs(value), np.finfo(denoised.dtype).tiny))
+    else:
+        low, high, step = np.iinfo(denoised.dtype).min, np.iinfo(denoised.dtype).max, 1
+    neighbours = [
+        type(value)(near) for near in (value.item() - step, value.item() + step) if low <= near <= high
+    ]
+    has_landed = (denoised == value) & (noisy != _as_sample(nodata, noisy.dtype))
+    return np.where(has_landed, np.where(noisy > value, neighbours[-1], neighbours[0]), denoised)
+
+
+def check_nodata_fits(image: ImageFile, dtype: np.dtype) -> None:
+    nodata = image.metadata.nodata
+    before, after = (_as_sample(nodata, kind) for kind in (image.pixels.dtype, dtype))
+    if before is not None and after is None:
+        raise InputError(f"{dtype} cannot hold the nodata value {nodata}")
+
+
+def _as_sample(nodata: float | None, dtype: np.dtype) -> Any:
+    """None if no sample of this type can equal it."""
+    if nodata is None or math.isnan(nodata) or dtype.kind == "b":
+        return None
+    if dtype.kind == "f":
+        largest = float(np.finfo(dtype).max)
+        if math.isinf(nodata):
+            return dtype.type(nodata)
+        return (
+            dtype.type(np.clip(float(nodata), -largest, largest))
+            if abs(nodata) <= largest * 1.00001
+            else None
+        )
+    return (
+        dtype.type(nodata)
+        if np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max and nodata % 1 == 0
+        else None
+    )
