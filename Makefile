@@ -1,13 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST_OPTIONS := -n auto --maxprocesses 4 --dist loadfile
+# What depends most on other libraries' versions: files, the command line and saving.
+VERSION_TESTS := tests/imaging/files tests/cli tests/storage tests/inference/test_chunked.py
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test test-newest test-lowest test-installs lint bench-setup
 
 demo: .venv/.installed
 	$(BIN)/jdenoise demo
 
 test: .venv/.installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(PYTEST_OPTIONS)
+
+# The newest Python of this machine, with the newest dependencies.
+test-newest: .venv/.installed
+	$(BIN)/uv venv --quiet --clear --python "$$(.ci/newest-python)" .venv-newest
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv-newest --editable '.[test]'
+	.venv-newest/bin/pytest $(PYTEST_OPTIONS) $(VERSION_TESTS)
+
+# The lowest versions that pyproject.toml declares, of those that have wheels for this Python.
+test-lowest: .venv/.installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv-lowest --editable '.[test]' \
+		--resolution lowest-direct --only-binary :all: --no-binary jdenoise
+	.venv-lowest/bin/pytest $(PYTEST_OPTIONS) $(VERSION_TESTS)
+
+test-installs: .venv/.installed
+	.ci/installs $(BIN)/uv $(BIN)/python
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
