@@ -45,9 +45,9 @@ def diffuse_between_patches(
     differences = own - others
     distances = differences.var(-1).sum(-1)
     tolerance, sharpness = mix(weights["kernel"], state) + weights["kernel_bias"][:, None]
-    shares = jax.nn.softmax(-jax.nn.softplus(sharpness) * jnp.log(distances + _positive(tolerance)), 0)
-    shares *= sureness.reshape(shares.shape)
-    shares /= shares.sum(0) + 1e-3
+    likeness = -jax.nn.softplus(sharpness) * jnp.log(distances + _positive(tolerance))
+    sureness = sureness.reshape(likeness.shape)
+    shares = jax.nn.softmax(likeness + jnp.log(sureness + 1e-30), 0) * jnp.minimum(sureness.sum(0), 1)
     removed = others - matching.patches_at(noisy, found)
     pooled = [_weighted_sum(shares, part) for part in (differences, removed)]
 

@@ -96,7 +96,7 @@ def test_the_result_does_not_jump_where_matches_change():
         results = np.stack([run_in_cache_tiles(MODEL, start + step * way) for step in steps])
         bends = np.abs(np.diff(results, 2, axis=0)).max((1, 2, 3))
         ends = steps[bends.argmax() :][[0, 2]]
-    assert bends.max() < 0.02
+    assert bends.max() < 0.1  # an unfaded tie jumps by 8, and the distances' last bit is 0.6% of a fade
 
 
 def test_gradients_match_finite_differences():
