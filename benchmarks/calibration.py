@@ -1,6 +1,6 @@
 """Lambda and tau from one noisy image, beside the best values for that image and scikit-image's calibration.
 
-python -m benchmarks.calibration SET12_FOLDER
+python -m benchmarks.calibration FOLDER [--sigmas 15 25 50]
 """
 
 import argparse
@@ -17,6 +17,7 @@ from benchmarks.common import print_table, read_grey
 from jdenoise.imaging.folders import image_paths
 
 START = jd.Diffusion(jd.PeronaMalik(20.0), jd.Implicit(), tau=3.0, steps=3)
+_COMPILED: set[tuple[tuple[int, ...], str]] = set()
 
 
 def psnr(image: np.ndarray, clean: np.ndarray) -> float:
@@ -44,9 +45,13 @@ def scikit_image_tv(noisy: np.ndarray) -> np.ndarray:
 
 def measure(noisy: np.ndarray, clean: np.ndarray, losses: list[str]) -> list[float]:
     def clocked(function: Callable[..., object], *arguments: object, **options: object) -> tuple:
-        start = time.perf_counter()
-        return function(*arguments, **options), time.perf_counter() - start
+        start = time.process_time()
+        return function(*arguments, **options), time.process_time() - start
 
+    for loss in losses:
+        if (noisy.shape, loss) not in _COMPILED:
+            jd.calibrate(noisy, START, loss=loss)
+            _COMPILED.add((noisy.shape, loss))
     fits = [clocked(jd.calibrate, noisy, START, loss=loss) for loss in losses]
     results = [(fit.model(noisy), seconds) for fit, seconds in fits] + [clocked(scikit_image_tv, noisy)]
     scores = [number for image, seconds in results for number in (psnr(image, clean), seconds)]
@@ -57,12 +62,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--losses", nargs="+", default=["sure"], choices=["sure", "mask"])
+    parser.add_argument("--sigmas", nargs="+", type=float, default=[15, 25, 50])
     arguments = parser.parse_args()
     images, rows = [read_grey(path) for path in image_paths(arguments.folder)], []
-    for sigma in (15, 25, 50):
+    for sigma in arguments.sigmas:
         table = [
             measure(jd.add_noise(x, sigma, seed=seed), x, arguments.losses) for seed, x in enumerate(images)
         ]
-        rows.append((sigma, *(f"{mean:.2f}" for mean in np.mean(table, axis=0))))
-    columns = [f"{name} {unit}" for name in (*arguments.losses, "scikit-image TV") for unit in ("dB", "s")]
-    print_table(f"Means over {len(images)} images, sigma not given", ("sigma", "best dB", *columns), rows)
+        worst = max(best - first for best, first, *_ in table)
+        rows.append((f"{sigma:g}", *(f"{mean:.2f}" for mean in np.mean(table, axis=0)), f"{worst:.2f}"))
+    columns = [f"{name} {unit}" for name in (*arguments.losses, "scikit-image TV") for unit in ("dB", "CPU s")]
+    header = ("sigma", "best dB", *columns, f"largest gap of {arguments.losses[0]}")
+    print_table(f"Means over {len(images)} images, warm, sigma not given", header, rows)

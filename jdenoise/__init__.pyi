@@ -45,6 +45,6 @@ from .pde.scheme import Scheme as Scheme
 from .storage.catalogue import register as register
 from .storage.saving import load as load
 from .storage.saving import save as save
-from .training.fitting import calibrate as calibrate
+from .training.calibration import calibrate as calibrate
 from .training.fitting import fit as fit
 from .training.parameters import learnable as learnable

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from jdenoise.core.checks import require_count, require_finite
 from jdenoise.errors import InputError
-from jdenoise.training.corruption import Noise, NoiseFunction, ValueRange, sample_of
+from jdenoise.training.corruption import Noise, OwnNoise, ValueRange, sample_of
 from jdenoise.training.sources import Layout, Source
 
 # `(rng, (*spatial, channels)) -> clean picture` of that shape.
@@ -57,7 +57,7 @@ class Batches:
     """A `Feed` of crops of `training`, with a fixed set from `validation`.
 
     Args:
-        sigma: None measures it, for a `kind` that is a function.
+        sigma: None measures it, for a `kind` that is no name.
         kind: the noise to add, or None if the sources are noisy already.
         scenes: draws clean pictures, which take the place of `scene_share` of the crops.
         layout: that of the scenes, where there are no sources to go by.
@@ -68,7 +68,7 @@ class Batches:
     training: list[Source]
     validation: list[Source] | None
     sigma: float | Sequence[float] | None
-    kind: str | NoiseFunction | None
+    kind: str | OwnNoise | None
     crop: int
     size: int
     steps: int
@@ -94,7 +94,7 @@ class Batches:
         self.limits = (min(low for low, _ in limits), max(high for _, high in limits))
         if self.sigma is not None:
             self.noise = Noise.of(self.sigma, self.kind or "gaussian")
-        elif callable(self.kind):
+        elif not isinstance(self.kind, str | None):
             rng = np.random.default_rng([self.seed, _SURVEY_STREAM])
             self.noise = Noise.measured(self.kind, (sample_of(self.kind, crop, rng) for crop in self._survey))
         else:

@@ -11,10 +11,12 @@ from numpy.random import Generator
 
 from jdenoise.core.checks import require_finite
 from jdenoise.errors import InputError, unknown_name
+from jdenoise.noise.model import NoiseModel
 
 ValueRange = tuple[float, float]
 # `(clean, key) -> noisy`, or `-> (noisy, sigma)` if its strength varies from call to call.
 NoiseFunction = Callable[[np.ndarray, jax.Array], Any]
+OwnNoise = NoiseModel | NoiseFunction
 Sample = tuple[np.ndarray, np.ndarray, float | None]  # noisy, clean, and sigma where it is stated
 
 
@@ -58,16 +60,16 @@ _KINDS: dict[str, Callable[[np.ndarray, float, ValueRange, Generator], np.ndarra
 class Noise:
     """A kind of noise whose sigma is drawn log-uniformly from `low` to `high`.
 
-    A kind that is a user's function sets its own strength, which `low` and `high` only describe.
+    A `NoiseModel` or a user's function sets its own strength, which `low` and `high` only describe.
     """
 
-    kind: str | NoiseFunction
+    kind: str | OwnNoise
     low: float
     high: float
 
     @classmethod
-    def of(cls, sigma: float | Sequence[float], kind: str | NoiseFunction = "gaussian") -> "Noise":
-        if not callable(kind) and kind not in _KINDS:
+    def of(cls, sigma: float | Sequence[float], kind: str | OwnNoise = "gaussian") -> "Noise":
+        if not (callable(kind) or isinstance(kind, NoiseModel)) and kind not in _KINDS:
             raise unknown_name("kind of noise", str(kind), _KINDS)
         ends = np.atleast_1d(np.asarray(sigma, float))
         if ends.shape not in ((1,), (2,)) or not 0 < ends[0] <= ends[-1] < np.inf:
@@ -75,7 +77,7 @@ class Noise:
         return cls(kind, float(ends[0]), float(ends[-1]))
 
     @classmethod
-    def measured(cls, kind: str | NoiseFunction, samples: Iterable[Sample]) -> "Noise":
+    def measured(cls, kind: str | OwnNoise, samples: Iterable[Sample]) -> "Noise":
         """The range of sigmas that `samples` state, or else the RMS of their noise."""
         noisy, clean, stated = zip(*samples, strict=True)
         if None not in stated:
@@ -103,10 +105,18 @@ class Noise:
         return noisy, stated or sigma
 
 
-def sample_of(function: NoiseFunction, clean: np.ndarray, rng: Generator) -> Sample:
-    """Call a user's noise function on a copy of the image, with no channel axis if it is grey."""
+def sample_of(noise: OwnNoise, clean: np.ndarray, rng: Generator) -> Sample:
+    """A user's function gets a copy of the picture, with no channel axis if it is grey."""
+    if isinstance(noise, NoiseModel):
+        planes = noise.sample(np.moveaxis(clean, -1, 0), rng, channel_axis=0)  # so that none is read as alpha
+        is_one_number = not (noise.depends_on_brightness or np.ndim(noise.sigma)) and noise.variation is None
+        return (
+            np.moveaxis(planes, 0, -1).astype(np.float32),
+            clean,
+            (noise.sigma or None) if is_one_number else None,
+        )
     image = (clean[..., 0] if clean.shape[-1] == 1 else clean).copy()
-    result = function(image, jax.random.key(rng.integers(2**31)))
+    result = noise(image, jax.random.key(rng.integers(2**31)))
     noisy, sigma = result if isinstance(result, tuple) else (result, None)
     if np.shape(noisy) != image.shape:
         raise InputError(f"the noise function turned the shape {image.shape} into {np.shape(noisy)}")

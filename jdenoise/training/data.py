@@ -81,7 +81,7 @@ def make_feed(
         training=training,
         validation=(held_out or training) if validation else None,
         sigma=sigma,
-        kind=getattr(noise, "sample", noise) if noisy is None else None,
+        kind=noise if noisy is None else None,
         crop=crop,
         size=size,
         steps=steps,

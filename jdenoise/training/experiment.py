@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.noise.model import NoiseModel
 from jdenoise.storage import catalogue
 from jdenoise.training import config as schema
 from jdenoise.training.config import Config
@@ -77,8 +78,6 @@ def _noise(noise: schema.Noise) -> Any:
     if (noise.kind != "gaussian") + (noise.model is not None) + (noise.function is not None) > 1:
         raise InputError("give only one of noise.kind, noise.model and noise.function")
     if noise.model is not None:
-        from jdenoise.noise.model import NoiseModel
-
         return NoiseModel.of(noise.model)
     return _part(noise.function, "noise.function") or noise.kind
 

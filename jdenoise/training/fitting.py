@@ -3,11 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import optax
 
-from jdenoise.errors import InputError
-from jdenoise.noise.estimation import estimate_sigma
 from jdenoise.training.batches import Scenes
 from jdenoise.training.data import Images, make_feed
 from jdenoise.training.losses import BLIND_LOSSES, Distance
@@ -131,43 +128,3 @@ def fit(
         if on_step is not None:
             on_step(record)
     return FitResult(trainer.best_model(state), history)
-
-
-def calibrate(
-    noisy: Any,
-    model: Any,
-    *,
-    sigma: float | None = None,
-    loss: str = "sure",
-    steps: int = 80,
-    optimizer: optax.GradientTransformation | None = None,
-    seed: int = 0,
-    frozen: Iterable[str] = (),
-    channel_axis: int | str | None = "auto",
-) -> FitResult:
-    """Learn a model's parameters from one noisy image, with no clean one.
-
-    `loss="sure"` assumes white Gaussian noise of deviation `sigma`, which is estimated if not given.
-    `loss="mask"` assumes only that the noise is independent from pixel to pixel, and is less exact.
-    """
-    if loss not in BLIND_LOSSES:
-        raise InputError(f"without a clean image the loss must be 'sure' or 'mask', got {loss!r}")
-    if sigma is None:
-        sigma = estimate_sigma(noisy, channel_axis=channel_axis)
-        if sigma == 0:
-            raise InputError("the image shows no noise to calibrate on")
-    is_volume = np.ndim(noisy) == 3 and channel_axis is None
-    return fit(
-        model,
-        [noisy],
-        sigma=sigma,
-        loss=loss,
-        steps=steps,
-        optimizer=optimizer,
-        seed=seed,
-        frozen=frozen,
-        validation=0,
-        crop=40 if is_volume else 256,
-        batch_size=1,
-        channel_axis=channel_axis,
-    )

@@ -20,7 +20,7 @@ BLIND_LOSSES = ("sure", "mask")
 _MASK_PERIOD = 4
 
 
-def make_loss(loss: str | Distance, *, data_range: float, typical_sigma: float) -> Loss:
+def make_loss(loss: str | Distance, *, data_range: float, typical_sigma: Any) -> Loss:
     """A named loss, or a user's `loss(denoised, clean)`.
 
     Errors are divided by their expected size, which grows about as the root of sigma. Weak and strong noise

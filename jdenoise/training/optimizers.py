@@ -1,5 +1,6 @@
 """The default optimiser, and those that a config can name."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import optax
 from jax import Array
 
 from jdenoise.errors import unknown_name
-from jdenoise.training.parameters import Parametrisation
 
 
 def make_optimizer(
@@ -36,8 +36,9 @@ def make_optimizer(
     return optax.chain(clipping, directions[name](), optax.scale_by_learning_rate(rate))
 
 
+@functools.lru_cache  # the same object again, so that a step that was compiled for it can be reused
 def default_optimizer(
-    parameters: Parametrisation, steps: int, *, is_trained: bool
+    names: tuple[str, ...], positive: tuple[str, ...], steps: int, *, is_trained: bool
 ) -> optax.GradientTransformation:
     """Adam, with long strides for the logarithms of physical parameters and short ones for weights.
 
@@ -48,7 +49,7 @@ def default_optimizer(
     nimble = optax.adam(optax.linear_schedule(physical_rate, 0, steps), b1=0.8, b2=0.95)
     return optax.partition(
         {"physical": nimble, "weight": make_optimizer("adam", weight_rate, steps, warmup=warmup)},
-        {name: "physical" if name in parameters.positive else "weight" for name in parameters.initial()},
+        {name: "physical" if name in positive else "weight" for name in names},
     )
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from jdenoise.core.checks import require_count
-from jdenoise.core.denoiser import as_denoiser
+from jdenoise.core.denoiser import MEAN_IN_NOISE_LEVELS, as_denoiser
 from jdenoise.core.fitted import with_noise_level
 from jdenoise.errors import InputError, JdenoiseWarning, TrainingError
 from jdenoise.training.batches import Example, Feed
@@ -81,8 +81,9 @@ class Trainer:
         )
         self.given, is_trained = starting_model(model, batches.shape)
         self.parameters, self._fallback, self.start_loss = self._start(frozen, is_trained)
-        optimizer = optimizer or default_optimizer(self.parameters, batches.steps, is_trained=is_trained)
-        self._optimizer = optax.with_extra_args_support(optimizer)
+        self._optimizer = optimizer or default_optimizer(
+            tuple(self.parameters.initial()), self.parameters.positive, batches.steps, is_trained=is_trained
+        )
 
     def initial_state(self) -> TrainState:
         params = self.parameters.initial()
@@ -162,8 +163,13 @@ class Trainer:
         return self._devices.scatter(batch)
 
     def _example_loss(self, model: Any, example: Example) -> tuple[Array, Array]:
+        # `denoise` shifts a picture to a standard mean, and a direct call does not. A network can tell the
+        # difference, so where the result is to work both ways, every other example stays unshifted.
+        is_direct = (self.batches.noise.low == self.batches.noise.high) & (example.seed % 2 == 1)
+        mean = jnp.where(is_direct, MEAN_IN_NOISE_LEVELS * example.sigma, jnp.asarray(example.mean))
+
         def denoise(noisy: Array) -> tuple[Array, Array]:
-            return as_denoiser(model).solve_at_noise(noisy, example.sigma)[:2]
+            return as_denoiser(model).solve_at_noise(noisy, example.sigma, mean=mean)[:2]
 
         loss, converged = self._loss(denoise, example)
         return loss, converged.astype(loss.dtype)
@@ -184,28 +190,25 @@ class Trainer:
 
     def _pure_update(self, params: Params, optimizer: Any, batch: Example) -> tuple[Params, Any, Array]:
         mean_gradient = self._devices.averaged(self._mean_gradient)
-        (loss, converged), gradient = mean_gradient(params, batch)
-        # The extra arguments serve optimisers with a line search, such as L-BFGS.
-        updates, optimizer = self._optimizer.update(
-            gradient,
-            optimizer,
-            params,
-            value=loss,
-            grad=gradient,
-            value_fn=lambda p: mean_gradient(p, batch)[0][0],
-        )
-        params = optax.apply_updates(params, updates)  # type: ignore[assignment]
-        return params, optimizer, step_outcome(loss, converged, (gradient, params))
+        return descend(self._optimizer, lambda params: mean_gradient(params, batch), params, optimizer)
 
 
-def step_outcome(loss: Array, converged: Array, numbers: Any) -> Array:
-    """What the host needs to know of a step, in one transfer."""
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
-    return jnp.stack([loss, converged, finite])
+def descend(
+    optimizer: optax.GradientTransformation, evaluate: Callable[[Params], Any], params: Params, state: Any
+) -> tuple[Params, Any, Array]:
+    """One step, where `evaluate` gives `((loss, converged), gradient)`. The outcome is for `checked_loss`."""
+    (loss, converged), gradient = evaluate(params)
+    # The extra arguments serve optimisers with a line search, such as L-BFGS.
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, params, value=loss, grad=gradient, value_fn=lambda other: evaluate(other)[0][0]
+    )
+    params = optax.apply_updates(params, updates)  # type: ignore[assignment]
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((gradient, params))]).all()
+    return params, state, jnp.stack([loss, converged, finite])
 
 
 def checked_loss(outcome: Array, step: int, warned: bool) -> tuple[float, bool]:
-    """The loss of a `step_outcome`, and whether a failed solve has been warned of, which is done once."""
+    """A step's loss, and whether a failed solve has been warned of, which is done once."""
     loss, converged, finite = jax.device_get(outcome).tolist()
     if not (math.isfinite(loss) and finite):
         culprit = "gradient or update" if math.isfinite(loss) else "loss"

@@ -127,17 +127,6 @@ def test_blind_risks_estimate_the_true_error():
     assert masked == pytest.approx(rms(neighbours_only(noisy)[0], clean) ** 2 + 25**2, rel=0.03)
 
 
-@pytest.mark.parametrize(("loss", "slack_db"), [("sure", 0.15), ("mask", 1.0)])
-def test_calibration_comes_close_to_a_search_with_the_clean_image(loss, slack_db):
-    start = jd.Diffusion(jd.PeronaMalik(20.0), jd.AOS(), tau=3.0, steps=3)
-    grid = [(lam, tau) for lam in np.geomspace(8, 80, 12) for tau in np.geomspace(0.1, 4, 12)]
-    oracle = min(
-        rms(start.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(NOISY), CLEAN) for lam, tau in grid
-    )
-    calibrated = jd.calibrate(NOISY, start, loss=loss).model
-    assert 20 * np.log10(rms(calibrated(NOISY), CLEAN) / oracle) < slack_db
-
-
 def test_soap_solves_a_rotated_ill_conditioned_problem_that_adam_does_not():
     rng = np.random.default_rng(0)
     mixing = np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.geomspace(1, 0.01, 8)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jdenoise as jd
+from jdenoise.training import sources
+from jdenoise.training.batches import Batches
 from jdenoise.training.config import read_config
 from jdenoise.training.experiment import build_trainer
 from tests.pictures import write_folder
@@ -69,7 +71,7 @@ def assert_wiener(model):
         {"clean_images": CLEAN, "noisy": NOISY},
         {"noisy": NOISY, "sigma": SIGMA, "loss": None},
         {"clean_images": CLEAN, "noise": uniform_noise},
-        {"scenes": grain, "sigma": SIGMA},
+        {"scenes": grain, "noise": jd.NoiseModel(gain=SIGMA**2 / 128)},
         {"batches": grain_batches()},
         {"batches": list(itertools.islice(grain_batches(), 5))},
     ],
@@ -85,9 +87,10 @@ def test_each_form_of_data_gives_the_wiener_gain(data):
     "overrides",
     [
         ["data.batches={type='grain_batches', size=3}"],
+        ["data.scenes=grain", f"noise.model.sigma={SIGMA}"],
         ["data.scenes=grain", f"noise.function={{type='uniform_noise', deviation={SIGMA}}}"],
     ],
-    ids=["batches", "functions"],
+    ids=["batches", "noise-model", "function"],
 )
 def test_a_config_names_registered_data(overrides, tmp_path):
     (tmp_path / "config.toml").write_text(CONFIG)
@@ -105,6 +108,15 @@ def test_noisy_files_are_never_taken_as_truth(folder):
         assert_wiener(jd.fit(Wiener(1.0), folder, sigma=SIGMA, **OPTIONS).model)
     with pytest.warns(jd.JdenoiseWarning, match=r"left out .*clean"):
         assert_wiener(jd.fit(Wiener(1.0), folder, sigma=SIGMA, **OPTIONS | {"loss": "sure"}).model)
+
+
+def test_scenes_take_their_share_of_the_crops():
+    options = {"sigma": 1, "kind": "gaussian", "crop": 4, "size": 1, "steps": 1, "seed": 0}
+    white = sources.from_arrays([np.ones((8, 8))], None)
+    feed = Batches(
+        training=white, validation=None, scenes=lambda _, shape: np.zeros(shape), scene_share=0.3, **options
+    )
+    assert feed.batch(0, range(400)).clean.mean() == pytest.approx(0.7, abs=0.06)
 
 
 def test_batches_that_run_out_end_the_run_with_what_was_learned():

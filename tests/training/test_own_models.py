@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from flax import nnx
 
@@ -70,6 +71,23 @@ def test_a_fitted_model_honours_sigma_and_units_also_after_saving(cls, tmp_path)
         np.testing.assert_allclose(jd.denoise(NOISY * 257, same, sigma=25 * 257) / 257, direct, atol=1e-2)
     assert np.abs(jd.denoise(NOISY, model, sigma=1) - NOISY).max() < 2
     np.testing.assert_allclose(jax.jit(lambda m: jd.denoise(NOISY, m, sigma=25))(model), direct, atol=1e-2)
+
+
+def test_a_model_that_can_see_brightness_works_directly_and_through_denoise():
+    class Drifting(jd.Module):
+        """Its results are right at any brightness only if `slope` is 0."""
+
+        slope: float = 0.2
+        shift: float = -0.2
+
+        def __call__(self, image):
+            return image + self.slope * image.mean() + 25 * self.shift
+
+    bright = [np.full((16, 16), 100.0)]
+    model = jd.fit(Drifting(), bright, sigma=5, loss="mse", steps=150, optimizer=optax.adam(0.02)).model
+    noisy = jd.add_noise(bright[0], 5)
+    for result in (model(noisy), jd.denoise(noisy, model, sigma=5)):
+        assert abs(np.mean(result - noisy)) < 0.5
 
 
 def test_a_copy_with_changes_keeps_the_noise_level():
