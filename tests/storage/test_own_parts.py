@@ -12,7 +12,7 @@ import jdenoise as jd
 from jdenoise.cli import main
 from jdenoise.storage import catalogue
 from tests import pictures
-from tests.storage.test_saving import assert_same
+from tests.storage.test_saving import FIXTURES, assert_same
 
 PARTS = """
 import jdenoise as jd
@@ -77,6 +77,25 @@ def test_containers_of_arrays_and_parts_round_trip(tmp_path):
     stages = tuple({"filters": np.full(k + 1, k, np.float32), "part": jd.ROF(k + 1.0)} for k in range(11))
     model = Bank(stages, {"list": [1.0, None, Plain(2.0, "fast")], "empty": ()}, names=(("a", 1), "b"))
     assert_same(through_a_file(model, tmp_path), model)
+
+
+def version_2_model():
+    """One of each kind of node that version 2 of the format added or renamed."""
+    network = TwoLayers(2, (1, 3), rngs=nnx.Rngs(0))
+    parts = (
+        jd.FilterDiffusion.create(levels=[0, 0], filters=2, width=4),
+        jd.Diffusion(jd.NeuralConductance(network), tau=1.0, steps=1),
+        jd.Diffusion(inverse_power, tau=2.0, steps=1),
+    )
+    model = Bank(parts, {"list": [Plain(2.0, "fast"), None]}, names=("a",)).replace(noise_level=7)
+    leaves, structure = jax.tree.flatten(model)
+    return jax.tree.unflatten(structure, [0 * leaf + 1 / (1 + k) for k, leaf in enumerate(leaves)])
+
+
+def test_a_version_2_file_opens_whole():
+    loaded, expected = jd.load(FIXTURES / "model-v2.npz"), version_2_model()
+    assert_same(loaded, expected)
+    assert loaded.noise_level == 7
 
 
 def test_a_network_is_made_from_a_config_and_from_a_file(tmp_path):
