@@ -71,6 +71,8 @@ if __name__ == "__main__":
         ]
         worst = max(best - first for best, first, *_ in table)
         rows.append((f"{sigma:g}", *(f"{mean:.2f}" for mean in np.mean(table, axis=0)), f"{worst:.2f}"))
-    columns = [f"{name} {unit}" for name in (*arguments.losses, "scikit-image TV") for unit in ("dB", "CPU s")]
+    columns = [
+        f"{name} {unit}" for name in (*arguments.losses, "scikit-image TV") for unit in ("dB", "CPU s")
+    ]
     header = ("sigma", "best dB", *columns, f"largest gap of {arguments.losses[0]}")
     print_table(f"Means over {len(images)} images, warm, sigma not given", header, rows)

@@ -23,8 +23,14 @@ def test_a_released_call_keeps_its_arguments_their_order_and_their_defaults(name
     function = pkgutil.resolve_name(name)
     if isinstance(function, type) and issubclass(function, Exception):
         return
-    is_plain_class = isinstance(function, type) and not issubclass(function, tuple)
-    present = dict(inspect.signature(function.__init__ if is_plain_class else function).parameters)
+    if hasattr(function, "_fields"):  # a named tuple, whose constructor may hide its signature
+        values = dict.fromkeys(re.findall(r"(\w+)=?\S*", RELEASED["calls"][name]), 1)
+        assert function(**values)[: len(values)] == function(*values.values())[: len(values)]
+        assert function._fields[: len(values)] == tuple(values)
+        return
+    present = dict(
+        inspect.signature(function.__init__ if isinstance(function, type) else function).parameters
+    )
     present.pop("self", None)
     former_names = getattr(function, "former_names", {})
     positional, _, named = (

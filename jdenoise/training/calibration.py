@@ -22,7 +22,7 @@ from jdenoise.training.batches import Example, stacked
 from jdenoise.training.corruption import Noise
 from jdenoise.training.fitting import FitResult
 from jdenoise.training.losses import BLIND_LOSSES, make_loss
-from jdenoise.training.optimizers import default_optimizer
+from jdenoise.training.optimizers import calibration_optimizer
 from jdenoise.training.parameters import Parametrisation, Params, assembled
 from jdenoise.training.sources import as_picture
 from jdenoise.training.start import starting_model
@@ -74,7 +74,7 @@ def calibrate(
         model = with_leaves(without_label(model), {"noise_level": sigma})
     parameters = Parametrisation(model, frozen)
     params = parameters.initial()
-    optimizer = optimizer or default_optimizer(tuple(params), parameters.positive, steps, is_trained=False)
+    optimizer = optimizer or calibration_optimizer(parameters.positive, steps)
     numbers, plan = _Plan.split(parameters, loss, optimizer)
     state, history, warned = optimizer.init(params), [], False
     for step, batch in zip(range(1, steps + 1), _tile_batches(picture, sigma, seed), strict=False):

@@ -1,4 +1,4 @@
-"""The default optimiser, and those that a config can name."""
+"""The default optimisers, and those that a config can name."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jdenoise.errors import unknown_name
 
@@ -36,9 +37,8 @@ def make_optimizer(
     return optax.chain(clipping, directions[name](), optax.scale_by_learning_rate(rate))
 
 
-@functools.lru_cache  # the same object again, so that a step that was compiled for it can be reused
 def default_optimizer(
-    names: tuple[str, ...], positive: tuple[str, ...], steps: int, *, is_trained: bool
+    positive: tuple[str, ...], steps: int, *, is_trained: bool
 ) -> optax.GradientTransformation:
     """Adam, with long strides for the logarithms of physical parameters and short ones for weights.
 
@@ -47,10 +47,44 @@ def default_optimizer(
     physical_rate, weight_rate, warmup = (0.03, 1e-4, steps // 5) if is_trained else (0.1, 3e-3, 0)
     # A short memory, since gradients shrink a hundredfold on the way from a poor start.
     nimble = optax.adam(optax.linear_schedule(physical_rate, 0, steps), b1=0.8, b2=0.95)
+    return _by_role(positive, nimble, make_optimizer("adam", weight_rate, steps, warmup=warmup))
+
+
+@functools.lru_cache  # the same object again, so that a step that was compiled for it can be reused
+def calibration_optimizer(positive: tuple[str, ...], steps: int) -> optax.GradientTransformation:
+    """Like `default_optimizer`, but it follows valleys, such as that along which `tau lam^2` is constant."""
+    rate = optax.scale_by_learning_rate(optax.linear_schedule(0.15, 0, steps))
+    return _by_role(positive, optax.chain(scale_by_whitening(), rate), make_optimizer("adam", 3e-3, steps))
+
+
+def _by_role(positive: tuple[str, ...], physical: Any, weights: Any) -> optax.GradientTransformation:
     return optax.partition(
-        {"physical": nimble, "weight": make_optimizer("adam", weight_rate, steps, warmup=warmup)},
-        {name: "physical" if name in positive else "weight" for name in names},
+        {"physical": physical, "weight": weights},
+        lambda params: {name: "physical" if name in positive else "weight" for name in params},
     )
+
+
+def scale_by_whitening(b1: float = 0.8, b2: float = 0.95) -> optax.GradientTransformation:
+    """Adam with the full matrix of second moments, for a few parameters whose effects are much alike."""
+
+    def init(params: Any) -> tuple[Array, Array, Array]:
+        zeros = jnp.zeros_like(ravel_pytree(params)[0], jnp.float32)
+        return jnp.zeros((), jnp.int32), zeros, jnp.outer(zeros, zeros)
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        gradient, unravel = ravel_pytree(updates)
+        if not gradient.size:
+            return updates, state
+        count, mean = state[0] + 1, b1 * state[1] + (1 - b1) * gradient
+        moments = b2 * state[2] + (1 - b2) * jnp.outer(gradient, gradient)
+        squares, axes = jnp.linalg.eigh(moments / (1 - b2**count))
+        floor = 1e-5 * squares[-1] + 1e-30  # above the rounding of the largest
+        along_axes = (axes * mean[:, None]).sum(0) / (1 - b1**count) / jnp.sqrt(jnp.maximum(squares, floor))
+        # A gradient that is alike in all parameters should move each by a whole step, as under Adam.
+        step = (axes * along_axes).sum(1) * len(mean) ** 0.5
+        return unravel(step / jnp.maximum(jnp.abs(step).max(), 1)), (count, mean, moments)
+
+    return optax.GradientTransformation(init, update)
 
 
 class _Moments(NamedTuple):

@@ -75,14 +75,12 @@ class Trainer:
         if share % self._microbatch:
             raise InputError(f"microbatch {microbatch} must divide the {share} examples that a device takes")
         self._validation = batches.validation_examples()
-        self._update, self._mean_loss = (
-            jax.jit(self._pure_update),
-            jax.jit(self._pure_mean_loss, static_argnums=0),
-        )
+        self._update = jax.jit(self._pure_update)
+        self._mean_loss = jax.jit(self._pure_mean_loss, static_argnums=0)
         self.given, is_trained = starting_model(model, batches.shape)
         self.parameters, self._fallback, self.start_loss = self._start(frozen, is_trained)
         self._optimizer = optimizer or default_optimizer(
-            tuple(self.parameters.initial()), self.parameters.positive, batches.steps, is_trained=is_trained
+            self.parameters.positive, batches.steps, is_trained=is_trained
         )
 
     def initial_state(self) -> TrainState:
@@ -93,9 +91,9 @@ class Trainer:
         """The best model by validation, or the latest one if there is no validation."""
         if self._validation is None:
             return self.parameters.concrete_model(state.params)
-        return (
-            self.parameters.concrete_model(state.best_params) if self._has_gained(state) else self._fallback
-        )
+        if not self._has_gained(state):
+            return self._fallback
+        return self.parameters.concrete_model(state.best_params)
 
     def steps(self, state: TrainState) -> Iterator[tuple[TrainState, Record]]:
         """Take the remaining steps, yielding the state and a record after each."""
@@ -132,9 +130,8 @@ class Trainer:
             return parameters, model, loss
         as_given = Parametrisation(self.given, frozen)
         given_loss = self._score(as_given, as_given.initial())
-        if self._validation is not None and (
-            loss < given_loss or math.isclose(loss, given_loss, rel_tol=1e-4)
-        ):
+        is_as_good = loss < given_loss or math.isclose(loss, given_loss, rel_tol=1e-4)
+        if self._validation is not None and is_as_good:
             return parameters, model, loss
         return as_given if is_trained else parameters, self.given, given_loss
 
@@ -150,8 +147,7 @@ class Trainer:
         return math.inf if math.isnan(loss) else loss
 
     def _pure_mean_loss(self, parameters: Parametrisation, params: Params, examples: Example) -> Array:
-        model = parameters.model(params)
-        return jax.lax.map(lambda example: self._example_loss(model, example)[0], examples).mean()
+        return jax.lax.map(functools.partial(self._example_loss, parameters, params), examples)[0].mean()
 
     def _batch(self, step: int) -> Example | None:
         if step >= self.batches.steps:
@@ -162,21 +158,24 @@ class Trainer:
             return None
         return self._devices.scatter(batch)
 
-    def _example_loss(self, model: Any, example: Example) -> tuple[Array, Array]:
+    def _example_loss(
+        self, parameters: Parametrisation, params: Params, example: Example
+    ) -> tuple[Array, Array]:
+        model = as_denoiser(parameters.model(params))  # made in this trace, so that Flax state may change
         # `denoise` shifts a picture to a standard mean, and a direct call does not. A network can tell the
         # difference, so where the result is to work both ways, every other example stays unshifted.
         is_direct = (self.batches.noise.low == self.batches.noise.high) & (example.seed % 2 == 1)
         mean = jnp.where(is_direct, MEAN_IN_NOISE_LEVELS * example.sigma, jnp.asarray(example.mean))
 
         def denoise(noisy: Array) -> tuple[Array, Array]:
-            return as_denoiser(model).solve_at_noise(noisy, example.sigma, mean=mean)[:2]
+            return model.solve_at_noise(noisy, example.sigma, mean=mean)[:2]
 
         loss, converged = self._loss(denoise, example)
         return loss, converged.astype(loss.dtype)
 
     def _mean_gradient(self, params: Params, batch: Example) -> Any:
         def chunk_loss(params: Params, chunk: Example) -> tuple[Array, Array]:
-            example_loss = functools.partial(self._example_loss, self.parameters.model(params))
+            example_loss = functools.partial(self._example_loss, self.parameters, params)
             if self._microbatch == 1:  # `vmap` would only add transposes
                 return example_loss(jax.tree.map(lambda rows: rows[0], chunk))
             losses, converged = jax.vmap(example_loss)(chunk)
