@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 def on_any_mesh(function: Callable[..., Result], image: Array, *others: Any) -> Result:
     """`function(image, *others)`, whichever way its arguments are sharded. Pass it every array that it uses.
 
-    The explicit axes that `jax.make_mesh` makes by default want a sharding stated for most slices and scatters,
+    Explicit axes, which are `jax.make_mesh`'s default, want a sharding stated for most slices and scatters,
     so they are left to the compiler meanwhile. Results of the image's shape come back sharded like it.
     Inside `shard_map`, the image is marked as varying wherever another argument does, as loops require.
     """

@@ -33,7 +33,7 @@ class Basis(Module):
     Node `(i, j)` sits on pixel `(i cell, j cell)`, and its patch is the `2 cell` pixels a side around it.
     `Multiscale` multiplies the functions by the node's bilinear hat, and solves in the span of them all. So
     their scale and order do not matter, and they may be zero or dependent. The mean is conserved if every
-    patch's span holds the constant. They are made once a run, inside a trace, and gradients pass through them.
+    patch's span holds the constant. They are made once a run, inside a trace, and may be differentiated.
 
     >>> import jdenoise as jd
     >>> from jdenoise.multiscale.grid import to_patches
@@ -59,7 +59,7 @@ class Basis(Module):
             cell: the distance between nodes, in pixels.
 
         Returns:
-            `(node rows, node columns, size, 2 cell, 2 cell)` in the dtype of `grey`, and zero beyond the image.
+            `(node rows, node columns, size, 2 cell, 2 cell)` in the dtype of `grey`, zero beyond the image.
             `grid.to_patches` cuts an image that way.
         """
         raise NotImplementedError
@@ -67,8 +67,8 @@ class Basis(Module):
     def colour_functions(self, image: Array, cell: int) -> Array | None:
         """Override this to see all the channels of an image that has several. None leaves it to `functions`.
 
-        `image` is `(channels, height, width)`, with RGB as Y, Cr and Cb. Return what `functions` does, to serve
-        every channel, or a stack with one such array for each.
+        `image` is `(channels, height, width)`, with RGB as Y, Cr and Cb. Return what `functions` does, to
+        serve every channel, or a stack with one such array for each.
         """
         return None
 
@@ -177,7 +177,7 @@ class CosineBasis(Basis):
 class ImageBasis(Basis):
     """Ms: one function a patch, the patch itself after diffusion for `smoothing_time`.
 
-    That diffusion is linear, as in the paper, or Perona-Malik if a contrast `lam` is given. Linear diffusion is
+    That diffusion is linear, as in the paper, or Perona-Malik if a contrast `lam` is given. The first is
     one fixed blur, whereas with `lam` a faint image is smoothed more than a clear one.
     The solver can only rescale the function, so it suits images that stay well above zero.
     """

@@ -21,8 +21,8 @@ class NeuralBasis(Basis):
     so a new network starts from the identity. Gradients reach the network through the Galerkin solves.
 
     Args:
-        network: maps `(height, width, channels)` to `size - 1` maps. With `size` maps, the last is added to the
-            constant, and the mean is no longer exact. A network of one channel is run on each channel in turn.
+        network: maps `(height, width, channels)` to `size - 1` maps. With `size` maps, the last is added to
+            the constant, and the mean is not exact. A network of one channel is run on each channel in turn.
             One of several sees them all, and returns its maps once, or once for each channel.
         size: the number of functions on a patch, at least 2.
         scale: the image is divided by this on its way into the network.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdenoise.core.module import Module, constant, parameter
-from jdenoise.pde.network import check_network, run_network
 from jdenoise.pde.conductance import Coefficients, Spacing
 from jdenoise.pde.grid import difference, either_side
+from jdenoise.pde.network import check_network, run_network
 
 
 class _Hybrid(Module):

@@ -35,7 +35,7 @@ def _blur_inside(padded: Array, width: Array, axis: int, radius: int) -> Array:
 
 @_blur_inside.defjvp
 def _blur_derivative(axis: int, radius: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Written so that its transpose is a sum of slices, which XLA runs several times faster than one of pads."""
+    """Written so that its transpose is a sum of slices, which XLA runs faster than one of pads."""
     (padded, width), (padded_dot, width_dot) = primals, tangents
     taps, slopes = jax.jvp(lambda width: _taps(width, radius), (width,), (jnp.ones_like(width),))
     spread = add_up(pad_axis(tap * padded_dot, axis, 2 * radius - k, k) for k, tap in enumerate(taps))

@@ -1,4 +1,4 @@
-"""The paper's explicit step with its reverse derivative written out, which is several times faster than JAX's.
+"""The paper's explicit step with its reverse derivative written out, which is faster than JAX's own.
 
 Left to itself, JAX turns each slice into a pad, and XLA then takes some thirty passes over the image. When a
 face's flux depends on its own difference alone, the derivative is a stencil like the step, and takes a few.

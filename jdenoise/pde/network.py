@@ -1,7 +1,7 @@
 """How a user's network is called, wherever one stands in for a physical part. This imports no Flax.
 
-A network is a callable pytree from `(*spatial, channels)` to `(*spatial, outputs)`. It may state the `channels`
-that it takes, its `reach` in pixels, and the `alignment` of its strides.
+A network is a callable pytree from `(*spatial, channels)` to `(*spatial, outputs)`. It may state the
+`channels` that it takes, its `reach` in pixels, and the `alignment` of its strides.
 """
 
 from collections.abc import Sequence
