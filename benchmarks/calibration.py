@@ -13,15 +13,11 @@ from scipy.optimize import minimize
 from skimage.restoration import calibrate_denoiser, denoise_tv_chambolle
 
 import jdenoise as jd
-from benchmarks.common import print_table, read_grey
+from benchmarks.common import clipped_psnr, print_table, read_grey
 from jdenoise.imaging.folders import image_paths
 
 START = jd.Diffusion(jd.PeronaMalik(20.0), jd.Implicit(), tau=3.0, steps=3)
 _COMPILED: set[tuple[tuple[int, ...], str]] = set()
-
-
-def psnr(image: np.ndarray, clean: np.ndarray) -> float:
-    return float(jd.psnr(np.clip(image, 0, 255), clean, data_range=255))
 
 
 def oracle(noisy: np.ndarray, clean: np.ndarray, guess: jd.Diffusion) -> float:
@@ -29,7 +25,7 @@ def oracle(noisy: np.ndarray, clean: np.ndarray, guess: jd.Diffusion) -> float:
 
     def negative_psnr(logs: np.ndarray) -> float:
         lam, tau = np.exp(logs)
-        return -psnr(START.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(noisy), clean)
+        return -clipped_psnr(START.replace(diffusivity=jd.PeronaMalik(lam), tau=tau)(noisy), clean)
 
     simplex = np.log([guess.diffusivity.lam, guess.tau]) + np.array([[0, 0], [0.4, -0.4], [0, 0.3]])
     options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.002}
@@ -54,7 +50,7 @@ def measure(noisy: np.ndarray, clean: np.ndarray, losses: list[str]) -> list[flo
             _COMPILED.add((noisy.shape, loss))
     fits = [clocked(jd.calibrate, noisy, START, loss=loss) for loss in losses]
     results = [(fit.model(noisy), seconds) for fit, seconds in fits] + [clocked(scikit_image_tv, noisy)]
-    scores = [number for image, seconds in results for number in (psnr(image, clean), seconds)]
+    scores = [number for image, seconds in results for number in (clipped_psnr(image, clean), seconds)]
     return [oracle(noisy, clean, fits[0][0].model), *scores]
 
 

@@ -23,12 +23,18 @@ def with_leaves(tree: Tree, leaves: Mapping[str, Any]) -> Tree:
     return jax.tree.map_with_path(lambda path, leaf: leaves.get(leaf_name(path), leaf), tree)
 
 
+def children(node: Any) -> dict[str, Any]:
+    """One level of a pytree, by field name, key or index."""
+    below = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {dotted(path): child for path, child in below}
+
+
 def present_name(tree: Any, name: str) -> str:
     """A dotted name of `tree`, with each renamed field under its present name."""
     words = []
     for word in name.split("."):
         words.append(tree.former_names.get(word, word) if isinstance(tree, Module) else word)
-        tree = getattr(tree, words[-1], None)
+        tree = children(tree).get(words[-1])
     return ".".join(words)
 
 

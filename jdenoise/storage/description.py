@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jdenoise.core.fitted import is_flax_module, label, with_noise_level, without_label
-from jdenoise.core.module import dotted
+from jdenoise.core.leaves import children
 from jdenoise.errors import InputError
 from jdenoise.pde.diffusivity import FixedDiffusivity
 from jdenoise.storage import catalogue
@@ -58,7 +58,7 @@ def rebuild(
         for key, part in description["parts"].items():
             inner = f"{place}.{key}".lstrip(".")
             parts[key] = rebuild(
-                part, _part_of(template, key), leaf, template_first=template_first, place=inner
+                part, children(template).get(key), leaf, template_first=template_first, place=inner
             )
         model = _made(cls, description.get("static", {}), parts)
     level = description.get("noise_level")
@@ -91,19 +91,8 @@ def _class_of(description: dict[str, Any], place: str) -> Any:
     )
 
 
-def _part_of(template: Any, key: str) -> Any:
-    if type(template) in _CONTAINERS.values():
-        return _children(template).get(key)
-    return getattr(template, key, None)
-
-
-def _children(node: Any) -> dict[str, Any]:
-    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    return {dotted(path): child for path, child in children}
-
-
 def _described_parts(node: Any) -> dict[str, Any]:
-    return {key: describe(child) for key, child in _children(node).items()}
+    return {key: describe(child) for key, child in children(node).items()}
 
 
 def _contents(node: Any) -> dict[str, Any]:

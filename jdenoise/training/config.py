@@ -1,6 +1,7 @@
 """A training run's TOML config."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -130,11 +131,15 @@ def _parse(path: Path) -> dict[str, Any]:
     # Windows editors and shells mark UTF-8 and UTF-16 with a byte-order mark.
     encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        return tomllib.loads(raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"))
+        text = raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 text (see byte {error.start}): save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from error
+        # The line is shown escaped, as the fault may be a character that looks like a space or a quote.
+        place = re.search(r"at line (\d+)", str(error))
+        line = ": " + ascii(text.split("\n")[int(place[1]) - 1][:80]) if place else ""
+        raise InputError(f"{path} is not valid TOML: {error}{line}") from error
 
 
 def _literal(text: str) -> Any:
@@ -159,7 +164,10 @@ def _anchor_paths(table: dict[str, Any], base: Path) -> None:
         settings = table.get(section)
         if isinstance(settings, dict) and isinstance(text := settings.get(key), str):
             is_method = key == "start" and Path(text).stem == text
-            settings[key] = text if is_method else str((base / Path(text).expanduser()).resolve())
+            try:
+                settings[key] = text if is_method else str((base / Path(text).expanduser()).resolve())
+            except (ValueError, RuntimeError) as error:  # such as a letter that the locale cannot encode
+                raise InputError(f"{section}.{key} is no path on this system: {error}") from error
 
 
 def _reject_unknown_keys(table: dict[str, Any], schema: type[Struct], prefix: str = "") -> None:

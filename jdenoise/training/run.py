@@ -15,6 +15,7 @@ import jax
 
 from jdenoise.core.atomic import atomic_path
 from jdenoise.errors import InputError
+from jdenoise.storage.description import describe
 from jdenoise.storage.saving import save
 from jdenoise.training.checkpoints import Checkpoints
 from jdenoise.training.config import Config, as_toml, differences, read_config
@@ -38,9 +39,8 @@ def train(
         _check_folder(config, folder, overwrite)
         # Parameters are stored relative to the start, whose own file may have changed since.
         resumes_warm = config.training.start and not overwrite and (folder / CONFIG).exists()
-        trainer = build_trainer(
-            config, folder / START if resumes_warm else None
-        )  # before anything is written
+        trainer = build_trainer(config, folder / START if resumes_warm else None)  # before any writing
+        describe(trainer.given)  # a model that cannot be saved is refused now, not at the first checkpoint
         if not is_run:
             held.enter_context(_locked(folder))
             _check_folder(config, folder, overwrite)  # another run may have come and gone meanwhile

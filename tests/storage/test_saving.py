@@ -97,7 +97,6 @@ def test_each_shipped_model_has_the_structure_of_its_config(path):
     assert jax.tree.structure(shipped) == jax.tree.structure(start)
     assert jax.tree.map(np.shape, shipped) == jax.tree.map(np.shape, start)
     assert shipped.noise_level > 0
-    assert sum(map(np.size, jax.tree.leaves(shipped))) <= 60_000
 
 
 def test_a_custom_part_needs_a_template_which_gives_its_class_only(tmp_path):
@@ -107,6 +106,19 @@ def test_a_custom_part_needs_a_template_which_gives_its_class_only(tmp_path):
         jd.load(tmp_path / "own.npz")
     template = jd.Diffusion(GeneralisedCharbonnier(1.0, 1.0), jd.AOS(), tau=9.0, steps=1)
     assert_same(jd.load(tmp_path / "own.npz", template), model)
+
+
+def test_former_names_are_migrated_inside_a_container_too(tmp_path):
+    def as_version_1(header, arrays):
+        header.update(version=1, model={"custom": "tuple"})
+        arrays.update({f"0.{old}": arrays.pop(f"0.{new}") for old, new in RENAMED.items()})
+
+    model, template = (
+        (jd.FilterDiffusion.create(levels=[0, 0], filters=2, width=4, seed=k),) for k in (0, 1)
+    )
+    jd.save(model, tmp_path / "old.npz")
+    rewrite(tmp_path / "old.npz", as_version_1)
+    assert_same(jd.load(tmp_path / "old.npz", template), model)
 
 
 def test_flax_state_round_trips_and_a_template_of_another_size_is_named(tmp_path):

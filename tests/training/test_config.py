@@ -24,6 +24,12 @@ def test_a_config_from_a_windows_editor_is_the_same(encoding, tmp_path):
     assert read_config(tmp_path / "windows.toml", data=V1.parent / "images") == read_config(V1)
 
 
+def test_an_invisible_character_is_shown(tmp_path):
+    (tmp_path / "pasted.toml").write_text("[noise]\nsigma =\xa025", encoding="utf-8")
+    with pytest.raises(jd.InputError, match=r"line 2.*sigma =\\xa025"):
+        read_config(tmp_path / "pasted.toml")
+
+
 def test_overrides_take_toml_values_or_plain_text_and_differences_name_them():
     changed = read_config(V1, ["model.diffusivity.lam=7", "training.loss=l1", "output.log_every=9"])
     assert differences(read_config(V1), changed) == [
@@ -49,6 +55,9 @@ def test_a_folder_name_with_quotes_stays_text(tmp_path):
         ("model.tau=-1", "tau must be positive"),
         ("model.diffusivity.lam=0", "lam must be positive"),
         ("training.steps=many", "training.steps"),
+        ("model.tau='0.02'", "tau must be one number"),
+        ("model.steps='2'", "steps must be a whole number"),
+        ('data.folder="a\\u0000"', "data.folder is no path"),
         ("version=2", "newer"),
         ("steps", "an override looks like"),
     ],

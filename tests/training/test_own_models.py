@@ -90,6 +90,13 @@ def test_a_model_that_can_see_brightness_works_directly_and_through_denoise():
         assert abs(np.mean(result - noisy)) < 0.5
 
 
+def test_a_network_that_changes_its_state_can_be_fitted():
+    rngs = nnx.Rngs(0)
+    start = nnx.Sequential(nnx.Dropout(0.01, rngs=rngs), AsNetwork())
+    history = jd.fit(start, pictures.crops(2), sigma=25, steps=1, crop=8, loss="mse").history
+    assert 0 < history[0]["validation_loss"] < np.inf
+
+
 def test_a_copy_with_changes_keeps_the_noise_level():
     model = AsModule().replace(noise_level=25).replace(threshold=3.0)
     assert (model.noise_level, model.threshold) == (25, 3)
