@@ -96,8 +96,7 @@ class StagedDiffusion(Denoiser):
     ) -> Iterator[tuple[Callable[[], Any], Any]]:
         """After each stage, yield a function that gives the picture, and the conductances.
 
-        `picture` is `(channels, height, width)`, in JAX or NumPy: whichever the two kinds of
-        stage work with.
+        `picture` is `(channels, height, width)`, in JAX or NumPy: whichever the stages work with.
         """
         _, height, width = picture.shape
         padding = [(0, 0), (0, -height % self._coarsest_block), (0, -width % self._coarsest_block)]
