@@ -20,7 +20,7 @@ _DROPS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0])
 # As a share of the deviation: the misfit that one more term of the law must remove, and that a curve must.
 _PRICE_OF_TERM, _PRICE_OF_CURVE = 0.01, 0.03
 # How many mean errors a level is raised by in a block of pure noise, and lowered by in one of pure texture.
-_BOLDNESS, _CAUTION = 1.0, 1.0
+_BOLDNESS, _CAUTION = 2.0, 1.0
 
 
 def fitted_model(
