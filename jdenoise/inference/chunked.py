@@ -17,6 +17,9 @@ from jdenoise.inference.plan import Plan
 
 # Thin chunks are joined until a block spans this many margins, so that the overlaps are not most of the work.
 _LEAST_MARGINS = 4
+# How Dask names a graph's layers: the store behind `from_array` or `from_zarr`, and cheap steps after it.
+_STORE = "original-"
+_CHEAP_STEPS = ("getitem", "transpose", "astype", "broadcast_to", "ne", "and_")
 
 Span = tuple[slice, slice]  # along one axis: a window, and the block inside it that is kept
 
@@ -91,11 +94,29 @@ def _spans(cuts: list[int], margin: int, alignment: int) -> list[Span]:
 
 def _windows(array: da.Array, spans: list[list[Span]]) -> da.Array:
     """An array with one chunk for each window."""
+    if _is_only_read(array):
+        # Shared between windows, chunks would wait in memory for their neighbours, whole layers of them.
+        widths = [tuple(window.stop - window.start for window, _ in along) for along in spans]
+        source = dask.delayed((array, spans), traverse=False)
+        return da.map_blocks(_read_window, source, chunks=(*widths, array.shape[-1:]), meta=array._meta)
     for axis, along in enumerate(spans):
         pieces = [array[(slice(None),) * axis + (window,)] for window, _ in along]
         widths = tuple(piece.shape[axis] for piece in pieces)
         array = da.concatenate(pieces, axis).rechunk({axis: widths})
     return array.rechunk({-1: -1})
+
+
+def _is_only_read(array: da.Array) -> bool:
+    """Whether it comes from a store by cheap steps alone, so that each window can read its own pixels."""
+    layers = array.dask.layers
+    steps = (name for name in layers if not name.startswith(_STORE) and _STORE + name not in layers)
+    return all(name.partition("-")[0] in _CHEAP_STEPS for name in steps)
+
+
+def _read_window(source: tuple[da.Array, list[list[Span]]], block_id: tuple[int, ...]) -> np.ndarray:
+    array, spans = source
+    window = tuple(along[index][0] for along, index in zip(spans, block_id, strict=False))
+    return array[window].compute(scheduler=dask.get)
 
 
 def _denoise_block(

@@ -2,6 +2,8 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
+from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -54,6 +56,22 @@ def test_a_block_reads_only_its_neighbours_and_only_when_asked():
     reads.clear()
     result[80:120, 80:120].compute()
     assert sorted(reads) == [(row, column) for row in (1, 2, 3) for column in (1, 2, 3)]
+
+
+def test_a_stored_array_is_never_in_memory_beyond_a_window(tmp_path):
+    stored = zarr.create_array(
+        tmp_path / "in", data=RNG.integers(0, 256, (96, 96, 96), np.uint8), chunks=(24, 24, 24)
+    )
+    result, held = jd.denoise(da.from_zarr(stored), Blur(), sigma=10, channel_axis=None), []
+
+    def weigh(key, value, graph, state, worker):
+        held.append(sum(kept.nbytes for kept in state["cache"].values() if isinstance(kept, np.ndarray)))
+
+    target = zarr.create_array(tmp_path / "out", shape=stored.shape, dtype="u1", chunks=stored.chunks)
+    with Callback(posttask=weigh):
+        da.store(result, target, lock=False, scheduler="synchronous")
+    assert len(held) >= 64 and max(held) < 3 * 32**3
+    np.testing.assert_array_equal(target[:], jd.denoise(stored[:], Blur(), sigma=10, channel_axis=None))
 
 
 def test_the_noise_is_measured_once_for_the_whole_image():
