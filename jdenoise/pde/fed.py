@@ -23,7 +23,7 @@ class _Cycle(NamedTuple):
 
 class _Progress(NamedTuple):
     done: Array
-    previous: Array
+    change: Array  # of the last substep
     u: Array
     stiffness: Array
 
@@ -57,7 +57,7 @@ class FED(Scheme):
         cycle = _Cycle(
             problem if self.frozen else equation, substeps, 3 * problem.tau / (substeps**2 + substeps)
         )
-        start = _Progress(jnp.zeros_like(substeps), u, u, stiffness)
+        start = _Progress(jnp.zeros_like(substeps), jnp.zeros_like(u), u, stiffness)
         end = repeat_while(_unfinished, _substep, self.max_substeps, cycle, start)
         # The conductances may have grown on the way.
         worst = problem._replace(tau=cycle.substep, mu=jnp.zeros_like(stiffness), weight_bound=end.stiffness)
@@ -78,11 +78,11 @@ def _unfinished(cycle: _Cycle, progress: _Progress) -> Array:
 
 
 def _substep(cycle: _Cycle, progress: _Progress) -> _Progress:
-    done, previous, u, stiffness = progress
+    done, change, u, stiffness = progress
     problem = cycle.equation
     if isinstance(problem, Equation):
         problem = problem.frozen_at(u)
         stiffness = jnp.maximum(stiffness, problem.stiffness())
     extrapolation = (4 * done + 2) / (2 * done + 3)
-    following = previous + extrapolation * (u - previous + cycle.substep * problem.rate(u))
-    return _Progress(done + 1, u, following, stiffness)
+    change = (extrapolation - 1) * change + extrapolation * cycle.substep * problem.rate(u)
+    return _Progress(done + 1, change, u + change, stiffness)

@@ -19,7 +19,7 @@ from jdenoise.pde.grid import add_up, difference, either_side, outflow, with_bor
 class _Parameters(NamedTuple):
     diffusivity: EdgeStopping
     tau: Array
-    mu: Array
+    mu: Any
     spacing: Spacing
 
     def weight(self, jump: Array, axis: int) -> Array:
@@ -68,26 +68,28 @@ def _pullback(
 ) -> tuple[Array, Array, _Parameters]:
     axes = range(1 - u.ndim, 0)
     jumps, cotangent_jumps = _jumps(u), _jumps(cotangent)
-    leaves, structure = jax.tree.flatten(parameters)
+    leaves, structure = jax.tree.flatten(parameters._replace(mu=None))
 
     def through_pixels(axis: int) -> Array:
         slope = _slope(lambda jump: parameters.transfer(jump, axis), jumps[axis])
         return difference(slope * cotangent_jumps[axis], axis)
 
     def for_parameter(index: int) -> Array:
-        def changed(value: Array) -> _Parameters:
-            return structure.unflatten([*leaves[:index], value, *leaves[index + 1 :]])
+        def transfer(value: Array, axis: int) -> Array:
+            changed = structure.unflatten([*leaves[:index], value, *leaves[index + 1 :]])
+            return changed.transfer(jumps[axis], axis)
 
         def through_faces(axis: int) -> Array:
-            slope = _slope(lambda value: changed(value).transfer(jumps[axis], axis), leaves[index])
+            slope = _slope(lambda value: transfer(value, axis), leaves[index])
             return either_side(slope * cotangent_jumps[axis], axis)[1]
 
-        fidelity = _slope(lambda value: changed(value).tau * changed(value).mu, leaves[index])
-        return fidelity * _total((noisy - u) * cotangent) - _total(add_up(map(through_faces, axes)))
+        return -_total(add_up(map(through_faces, axes)))
 
+    slopes = structure.unflatten(map(for_parameter, range(len(leaves))))
+    fidelity = _total((noisy - u) * cotangent)
+    slopes = slopes._replace(tau=slopes.tau + parameters.mu * fidelity, mu=parameters.tau * fidelity)
     pull = parameters.tau * parameters.mu * cotangent
-    for_u = cotangent - pull + add_up(map(through_pixels, axes))
-    return for_u, pull, structure.unflatten(map(for_parameter, range(len(leaves))))
+    return cotangent - pull + add_up(map(through_pixels, axes)), pull, slopes
 
 
 def _jumps(values: Array) -> list[Array]:

@@ -1,0 +1,53 @@
+"""FED beside forward Euler up to the time 45, and the explicit gradient's cost, on Peppers at 40% noise.
+
+python -m benchmarks.time_integration DATA_FOLDER
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import jax.numpy as jnp
+
+import jdenoise as jd
+from benchmarks.common import print_table, read_grey, timed
+from benchmarks.solver_speed import CASES, time_forward, time_gradient
+
+FINAL_TIME = 45
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder that holds paper/peppers.png")
+    clean = read_grey(parser.parse_args().data / "paper" / "peppers.png")
+    noisy = jnp.asarray(jd.add_percent_noise(clean, 40))
+
+    rows = []
+    for diffusivity in (jd.ROF(1.0), jd.PeronaMalik(10.0)):
+        seconds = []
+        for scheme, steps in (
+            (jd.Explicit(), 4 * FINAL_TIME),
+            *((jd.FED(), cycles) for cycles in (1, 2, 3, 5)),
+        ):
+            model = jd.Diffusion(diffusivity, scheme, tau=FINAL_TIME / steps, steps=steps)
+            timing = timed(functools.partial(model, noisy), repeats=5)
+            seconds.append(timing.warm)
+            figures = (
+                f"{100 * jd.rrmse(timing.result, clean):.2f}",
+                f"{timing.warm:.3f}",
+                f"{seconds[0] / timing.warm:.1f}x",
+            )
+            rows.append([diffusivity, type(scheme).__name__, steps, *figures])
+    print_table(
+        f"Up to the time {FINAL_TIME}",
+        ["diffusivity", "scheme", "steps", "RRMSE %", "seconds", "speed-up"],
+        rows,
+    )
+
+    model, _ = CASES["Ex-PM, lam 20, 180 steps"]
+    ratio = time_gradient(model, noisy, clean).warm / time_forward(model, noisy).warm
+    print(f"\nThe gradient of 180 explicit Perona-Malik steps costs {ratio:.1f} forward runs.")
+
+
+if __name__ == "__main__":
+    main()
