@@ -115,9 +115,8 @@ def _update(plan: _Plan, numbers: list[Any], params: Params, state: Any, batch: 
     def tile_loss(params: Params, tile: Example) -> tuple[Array, Array]:
         model = as_denoiser(plan.model(numbers, params))
         risk = make_loss(plan.loss, data_range=1.0, typical_sigma=tile.sigma)
-        value, converged = risk(
-            lambda noisy: model.solve_at_noise(noisy, tile.sigma, mean=tile.mean)[:2], tile
-        )
+        solve = functools.partial(model.solve_at_noise, sigma=tile.sigma, mean=tile.mean)
+        value, converged = risk(lambda noisy: solve(noisy)[:2], tile)
         return value, converged.astype(value.dtype)
 
     def mean_gradient(params: Params) -> Any:
@@ -136,9 +135,8 @@ def _tile_batches(picture: np.ndarray, sigma: float, seed: int) -> Iterator[Exam
     for side in picture.shape[:-1]:
         count = max(round(side / _TILE_SIDE[picture.ndim - 1]), 1)
         width = math.ceil(side / count)
-        spans.append(
-            [slice(start, start + width) for start in np.linspace(0, side - width, count).astype(int)]
-        )
+        starts = np.linspace(0, side - width, count).astype(int)
+        spans.append([slice(start, start + width) for start in starts])
     tiles = sorted((picture[window] for window in itertools.product(*spans)), key=_roughness)
     size = int(np.clip(round(len(tiles) / _STEPS_A_PASS), 1, _MOST_TILES_A_STEP))
     rng, mean = np.random.default_rng(seed), float(picture.mean(dtype=float))
@@ -150,6 +148,4 @@ def _tile_batches(picture: np.ndarray, sigma: float, seed: int) -> Iterator[Exam
 
 
 def _roughness(tile: np.ndarray) -> float:
-    return (
-        float(np.mean((tile[1:, 1:].astype(float) - tile[:-1, :-1]) ** 2)) if min(tile.shape[:2]) > 1 else 0.0
-    )
+    return float(np.sum((tile[1:, 1:].astype(float) - tile[:-1, :-1]) ** 2))
