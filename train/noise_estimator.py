@@ -14,7 +14,7 @@ from jax import Array
 
 from jdenoise.core.atomic import atomic_path
 from jdenoise.noise.estimation import WEIGHTS
-from jdenoise.noise.network import TRAITS, initial_weights, predict
+from jdenoise.noise.network import SHADE_GROUPS, TRAITS, initial_weights, predict
 from jdenoise.noise.spectrum import AREAS
 from jdenoise.training.optimizers import make_optimizer
 
@@ -31,7 +31,8 @@ HARM = 2.0
 def laplace_loss(error: Array, doubt: Array) -> Array:
     """The negative log-likelihood. Its best guess is the median, and its best doubt the mean error."""
     scale = 0.02 + jnp.exp(doubt)
-    return jnp.abs(error) / scale + jnp.log(scale)
+    # Weighted as by Seitzer et al. (2022), or the network would give up on hard cases by doubting them.
+    return (jnp.abs(error) / scale + jnp.log(scale / 0.02)) * jax.lax.stop_gradient(jnp.sqrt(scale / 0.1))
 
 
 def scores(weights: Arrays, example: Arrays) -> Arrays:
@@ -39,7 +40,10 @@ def scores(weights: Arrays, example: Arrays) -> Arrays:
     guess = predict(weights, example["features"], example["bands"], example["members"])
     is_noisy = example["traits"][0]
     level_error, spectrum_error = guess.level - example["level"], guess.spectrum - example["spectrum"]
-    level = laplace_loss(level_error, guess.level_doubt).mean()
+    # The few bright blocks of a dark picture count as much as its many dark ones.
+    shades = example["members"][:, SHADE_GROUPS]
+    rarity = shades @ (1 / (shades.sum(0) + 2))
+    level = 2 * jnp.average(laplace_loss(level_error, guess.level_doubt), weights=rarity)
     spectrum = laplace_loss(spectrum_error, guess.spectrum_doubt).mean(0) @ BAND_WEIGHTS
     # Only noise has traits.
     traits = optax.sigmoid_binary_cross_entropy(guess.traits, example["traits"]) * TRAIT_WEIGHTS

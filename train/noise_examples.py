@@ -45,7 +45,7 @@ def draw_content(
         )
     else:
         # A camera's own pixels are softer than a published photograph's, and a thumbnail's are sharper.
-        scales = [0.3, 0.5, 0.7, 1, 1.5] if kind == "camera" else [1, 1, 1, 1.5, 2, 3, 0.5]
+        scales = [0.15, 0.3, 0.5, 0.7, 1, 1.5] if kind == "camera" else [1, 1, 1, 1.5, 2, 3, 0.5]
         picture = _crop(photographs[rng.integers(len(photographs))], rng, side, rng.choice(scales), channels)
         if rng.random() < 0.2:
             picture = picture ** log_uniform(rng, 0.6, 3)
@@ -135,8 +135,11 @@ def labels(simulation: Simulation, blocks: Survey) -> dict[str, np.ndarray]:
     }
 
 
-def draw_simulation(photographs: list[Image.Image], rng: Generator, side: int) -> Simulation:
-    kind = str(rng.choice(list(KINDS), p=[share for _, share in KINDS.values()]))
+def draw_simulation(
+    photographs: list[Image.Image], rng: Generator, side: int, kinds: list[str]
+) -> Simulation:
+    shares = np.array([KINDS[kind][1] for kind in kinds])
+    kind = str(rng.choice(kinds, p=shares / shares.sum()))
     channels = (
         3
         if rng.random() < {"camera": 0.7, "none": 0.45, "white": 0.35, "correlated": 0.4}.get(kind, 0.15)
@@ -145,10 +148,10 @@ def draw_simulation(photographs: list[Image.Image], rng: Generator, side: int) -
     return simulate(draw_content(photographs, rng, side, channels, kind), rng, kind)
 
 
-def example(photographs: list[Image.Image], rng: Generator) -> dict[str, np.ndarray]:
+def example(photographs: list[Image.Image], rng: Generator, kinds: list[str]) -> dict[str, np.ndarray]:
     while True:
         simulation = draw_simulation(
-            photographs, rng, rng.choice([24, 48, 96, 96, 128, 128, 160, 192, 192, 256])
+            photographs, rng, rng.choice([24, 48, 96, 96, 128, 128, 160, 192, 192, 256]), kinds
         )
         blocks = survey(take_sample(Picture.of(with_gaps(simulation.noisy, rng), -1)), BLOCKS)
         if blocks is not None and (simulation.kind == "none" or np.any(simulation.noisy != simulation.clean)):
@@ -167,15 +170,19 @@ if __name__ == "__main__":
     parser.add_argument("photographs", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--shards", type=int, default=60, help=f"of {SHARD} examples and 50 MB each")
+    parser.add_argument(
+        "--first", type=int, default=0, help="the first shard, to share the work between cores"
+    )
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS), help="of noise")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     sets = {
         held_out: read_photographs(arguments.photographs, held_out=held_out) for held_out in (True, False)
     }
-    for shard in range(arguments.shards):
+    for shard in range(arguments.first, arguments.shards):
         if not (path := arguments.out / f"{shard:03}.npz").exists():
             rng = np.random.default_rng(shard)
-            examples = [example(sets[shard == 0], rng) for _ in range(SHARD)]
+            examples = [example(sets[shard == 0], rng, arguments.kinds) for _ in range(SHARD)]
             arrays = {name: np.stack([e[name] for e in examples]).astype(np.float16) for name in examples[0]}
             with (partial := path.with_suffix(".partial")).open("wb") as stream:
                 np.savez(stream, **arrays)

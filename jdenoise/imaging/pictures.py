@@ -98,7 +98,7 @@ def broadcast_valid(valid: Any, shape: tuple[int, ...], optional_axes: list[int 
 def lacks_colour_noise(rgb: Any) -> Any:
     """Whether it is grey or a single stain stored as RGB, whose repeated noise would look like detail."""
     xp = rgb.__array_namespace__()
-    values = rgb.reshape(-1, 3).T
+    values = rgb.reshape(-1, 3)[:: (rgb.size >> 15) | 1].T  # noise shows in any ten thousand pixels
     others, missing = xp.roll(values, 1, 0), values != values
     is_copy = xp.all((values == others) | missing | (others != others), 1)
     is_constant = xp.where(missing, np.inf, values).min(1) >= xp.where(missing, -np.inf, values).max(1)

@@ -34,24 +34,31 @@ def photographed(clean: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndar
     """The clean and the noisy RGB picture from a random camera: sensor, demosaicking, colour and tones."""
     is_linear = rng.random() < 0.15  # as from a colour camera on a microscope
     gamma = 1.0 if is_linear else rng.uniform(1.8, 2.6)
-    contrast, toe = (0.0, 1.0) if is_linear else (rng.uniform(0, 0.7), log_uniform(rng, 1e-3, 3e-2))
+    contrast, toe = (0.0, 1.0) if is_linear else (rng.uniform(0, 1), log_uniform(rng, 3e-4, 3e-2))
+    shoulder = (not is_linear) * rng.choice([0, rng.random()])  # lifts shadows, and flattens highlights
     balance = np.array([rng.uniform(1.2, 2.4), 1, rng.uniform(1.2, 2.4)], np.float32)
-    mixing = np.eye(3) + (not is_linear) * rng.uniform(0, 1) * (np.eye(3) - rng.dirichlet([3] * 3, 3))
+    mixing = np.eye(3) + (not is_linear) * rng.uniform(0, 1.4) * (np.eye(3) - rng.dirichlet([3] * 3, 3))
     develop = (mixing * balance).astype(np.float32)
     black, span = toe ** (1 / gamma), (1 + toe) ** (1 / gamma) - toe ** (1 / gamma)
 
     def toned(light: np.ndarray) -> np.ndarray:
         tone = ((light.clip(0, 1) + toe) ** (1 / gamma) - black) / span
-        return tone + contrast * (tone * tone * (3 - 2 * tone) - tone)
+        tone = tone + contrast * (tone * tone * (3 - 2 * tone) - tone)
+        return tone + shoulder * tone * (1 - tone)
 
-    light = (clean * span + black) ** gamma - toe
+    grey = clean.mean(-1, keepdims=True)
+    scene = (grey + rng.choice([1, rng.uniform(1, 2.5)]) * (clean - grey)).clip(0, 1)
+    light = rng.choice([1, log_uniform(rng, 0.2, 4)]) * ((scene * span + black) ** gamma - toe)
     sensed = ((light @ np.linalg.inv(develop).T) * bayer_sites(*clean.shape[:2])).sum(-1).clip(0)
-    photon = log_uniform(rng, 1e-4, 2e-2)
-    deviation = np.sqrt(photon * sensed + (photon * log_uniform(rng, 0.5, 4)) ** 2)
-    error = demosaicked(deviation * rng.standard_normal(sensed.shape, np.float32), rng.choice([0, 0.6, 1, 1]))
+    is_raw = is_linear or rng.random() < 0.5
+    photon = log_uniform(rng, 2e-4 if is_raw else 1e-4, 3e-2)
+    deviation = np.sqrt(photon * sensed + (photon * log_uniform(rng, 0.3, 6)) ** 2)
+    error = demosaicked(
+        deviation * rng.standard_normal(sensed.shape, np.float32), rng.choice([0, 0.6, 0.8, 1])
+    )
     reference = toned(light)
     error = toned(light + error @ develop.T) - reference
-    return reference, reference + (error if is_linear or rng.random() < 0.4 else _reduced(error, rng))
+    return reference, reference + (error if is_raw else _reduced(error, rng))
 
 
 def through_jpeg(picture: np.ndarray, quality: int, subsampling: int) -> np.ndarray:

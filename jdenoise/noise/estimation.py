@@ -17,7 +17,7 @@ from jdenoise.noise.spectrum import BLOCK
 from jdenoise.noise.survey import survey
 
 WEIGHTS = Path(__file__).with_name("estimator.npz")
-_BLOCKS = 1536
+_BLOCKS = 1200
 # A trait is ignored below the first probability, and counts in full above the second.
 _UNLIKELY, _LIKELY = 0.4, 0.8
 
@@ -65,8 +65,9 @@ def measure(sample: Sample) -> Estimate:
     if not belief["noisy"]:
         return Estimate(NoiseModel(), 0.0)
     noise, sigma = fitted_model(blocks, prediction, belief, sample)
-    limits = zip(("low", "high"), clipping_limits(sample.pieces), strict=True)
-    clipped = {end: float(limit) for end, limit in limits if belief[f"clipped_{end}"] and np.isfinite(limit)}
+    ends = [end for end in ("low", "high") if belief[f"clipped_{end}"]]
+    limits = dict(zip(("low", "high"), clipping_limits(sample.pieces), strict=True)) if ends else {}
+    clipped = {end: float(limits[end]) for end in ends if np.isfinite(limits[end])}
     return Estimate(noise.replace(**clipped, confidence=belief["noisy"]), sigma)
 
 

@@ -14,7 +14,9 @@ from jdenoise.noise.survey import FINE, Survey
 
 _TONES, _GRID = 9, 4
 # These hold back what few blocks show, such as the noise in a corner that has no data.
-_RIDGE = {"toned": 1e-5, "uneven": 1e-5, "varying": 1e-2}
+_RIDGE = {"toned": 1e-5, "uneven": 1e-5, "toned unevenly": 2e-3, "varying": 1e-2}
+# An effect whose spread over the blocks is the first share of the level is chance, and the second is real.
+_PLAIN_EFFECT = (0.05, 0.1)
 # The offsets to try, as shares of the way from the darkest tone down to the darkest pixel.
 _DROPS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0])
 # As a share of the deviation: the misfit that one more term of the law must remove, and that a curve must.
@@ -30,37 +32,57 @@ def fitted_model(
     channels = sample.pieces.shape[-1]
     weights = np.exp(-prediction.level_doubt.astype(float))
     weights /= np.sqrt(np.sum(weights**2))
-    shades = hats(blocks.shade, np.linspace(0, 1, _TONES))
-    factors = {"toned": shades, "uneven": np.eye(channels)[blocks.channel], "varying": _waves(blocks.place)}
-    means = {name: weights**2 @ columns for name, columns in factors.items()}
-    centred = {name: factors[name] - means[name] for name in factors if belief[name]}
     levels = _hedged_levels(blocks, prediction)
     level = weights**2 @ levels
-    effects = _regression(levels - level, weights, centred)
-    effects = {name: belief[name] * effect for name, effect in effects.items()}
+    shades, colours = hats(blocks.shade, np.linspace(0, 1, _TONES)), np.eye(channels)[blocks.channel]
+    factors = _brightness_factors(shades, colours) | {"varying": _waves(blocks.place)}
+    means = {name: weights**2 @ columns for name, columns in factors.items()}
+    centred = {name: columns - means[name] for name, columns in factors.items()}
+    effects = _supported_effects(levels - level, weights, centred, belief)
     spectrum, size = _spectrum(prediction, belief, channels)
     unit = float(blocks.unit * np.exp(level) * size * belief["noisy"])
 
-    fields: dict[str, Any] = {"sigma": unit}
-    if "toned" in effects:
-        shares = (shades.T * weights**2)[shades.any(0)]
-        tones, logs = (shares @ x / shares.sum(1) for x in (blocks.tone, centred["toned"] @ effects["toned"]))
-        darkest = np.fmin.reduce(sample.pieces, None)
-        fields = _law(tones, np.exp(logs), shares.sum(1), darkest, unit)
-    if "uneven" in effects and channels > 1:
-        by_channel = np.exp((np.eye(channels) - means["uneven"]) @ effects["uneven"])
-        powers = {"sigma": 1, "gain": 2, "speckle": 1}
-        fields |= {
-            name: fields[name] * by_channel**power for name, power in powers.items() if fields.get(name)
-        }
-    if "varying" in effects:
-        cells = (np.indices((_GRID, _GRID)).reshape(2, -1).T + 0.5) / _GRID
-        fields["variation"] = np.exp((_waves(cells) - means["varying"]) @ effects["varying"]).reshape(
-            _GRID, -1
+    def factor_at(**columns: np.ndarray) -> Any:
+        return np.exp(
+            sum((columns[name] - means[name]) @ effects[name] for name in columns if name in effects)
         )
-    noise = NoiseModel(**fields, spectrum=spectrum, opponent=spectrum is not None and channels == 3)
-    by_block = sum(centred[name] @ effect for name, effect in effects.items())
-    return noise, unit * float(np.sqrt(np.mean(np.exp(2 * by_block))))
+
+    shares = (shades.T * weights**2)[shades.any(0)]
+    tones, knots = shares @ blocks.tone / shares.sum(1), shares @ shades / shares.sum(1)[:, None]
+    darkest, laws = np.fmin.reduce(sample.pieces, None), []
+    for colour in np.eye(channels)[: channels if "uneven" in effects else 1]:
+        deviations = factor_at(**_brightness_factors(knots, np.tile(colour, (len(knots), 1))))
+        is_flat = "toned" not in effects
+        law = (
+            {"sigma": unit * np.mean(deviations)}
+            if is_flat
+            else _law(tones, deviations, shares.sum(1), darkest, unit)
+        )
+        laws.append(NoiseModel(**law))
+    cells = (np.indices((_GRID, _GRID)).reshape(2, -1).T + 0.5) / _GRID
+    variation = factor_at(varying=_waves(cells)).reshape(_GRID, -1) if "varying" in effects else None
+    opponent = spectrum is not None and channels == 3
+    noise = NoiseModel.stack(laws).replace(variation=variation, spectrum=spectrum, opponent=opponent)
+    return noise, unit * float(np.sqrt(np.mean(factor_at(**factors) ** 2)))
+
+
+def _brightness_factors(shades: np.ndarray, colours: np.ndarray) -> dict[str, np.ndarray]:
+    both = (shades[:, :, None] * colours[:, None]).reshape(len(shades), -1)
+    return {"toned": shades, "uneven": colours, "toned unevenly": both}
+
+
+def _supported_effects(
+    values: np.ndarray, weights: np.ndarray, factors: dict[str, np.ndarray], belief: Mapping[str, float]
+) -> dict[str, np.ndarray]:
+    """The effect of each factor that the network believes in, or that its own levels plainly show."""
+    effects = _regression(values, weights, {name: factors[name] for name in factors if name in belief})
+    support = {
+        name: max(belief[name], np.interp(np.std(factors[name] @ effect), _PLAIN_EFFECT, (0, 1)))
+        for name, effect in effects.items()
+    }
+    support["toned unevenly"] = support["toned"] * support["uneven"]
+    effects = _regression(values, weights, {name: factors[name] for name in factors if support[name]})
+    return {name: support[name] * effect for name, effect in effects.items()}
 
 
 def _hedged_levels(blocks: Survey, prediction: Prediction) -> np.ndarray:

@@ -16,6 +16,7 @@ from jdenoise.noise.spectrum import BANDS, hats
 TRAITS = ("noisy", "correlated", "chromatic", "uneven", "toned", "varying", "clipped_low", "clipped_high")
 ROUNDS, WIDTH, MESSAGE = 3, 64, 24
 _SHADES, _REGIONS = 7, 3
+SHADE_GROUPS = slice(1, 1 + _SHADES)
 _FAMILY = np.repeat(np.arange(4), [1, _SHADES, 3, _REGIONS**2])
 # A group with no blocks of its own hears the whole picture.
 _SPILL = 0.002

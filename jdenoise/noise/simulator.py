@@ -82,14 +82,18 @@ def whitened_pair(clean: np.ndarray, rng: Generator) -> Pair:
 
 def _stored(clean: np.ndarray, noisy: np.ndarray, kind: str, rng: Generator) -> tuple[np.ndarray, ...]:
     """The clean, the stored and the unclipped picture."""
-    if rng.random() < {"camera": 0.55, "none": 0.35, "white": 0.08, "correlated": 0.1}.get(kind, 0.02):
+    if rng.random() < {"camera": 0.45, "none": 0.35, "white": 0.08, "correlated": 0.1}.get(kind, 0.02):
         subsampling = int(rng.integers(3))
         noisy = camera.through_jpeg(noisy, round(100 - log_uniform(rng, 2, 30)), subsampling)
         return (noisy if kind == "none" else camera.through_jpeg(clean, 100, subsampling)), noisy, noisy
     if rng.random() > {"camera": 0.9, "none": 0.8, "counts": 0.0}.get(kind, 0.4):
         return clean, noisy, noisy
     # Rounding is part of the noise. Where it would swallow the noise, the file has more bits.
-    levels = 255 if kind == "none" else max(rng.choice([255, 255, 255, 4095]), 0.7 / np.std(noisy - clean))
+    levels = (
+        255
+        if kind == "none"
+        else max(rng.choice([255, 255, 255, 4095]), 0.7 / (np.std(noisy - clean) + 1e-9))
+    )
     noisy = (noisy * levels).round() / levels
     if kind in ("none", "camera"):
         return (noisy if kind == "none" else clean), noisy.clip(0, 1), noisy.clip(0, 1)

@@ -48,11 +48,12 @@ def survey(sample: Sample, count: int) -> Survey | None:
     if not known.any():
         return None
     # An outlier is limited, so that it cannot overflow, nor round the rest away.
-    low, middle, high = np.quantile(_thinned(pieces[known]), [0.001, 0.5, 0.999])
+    few = _thinned(pieces.ravel() if known.all() else pieces[known])
+    low, middle, high = np.quantile(few, [0.001, 0.5, 0.999])
     span = high - low or np.nanmax(np.abs(pieces - middle)) or 1.0
     pieces = ((pieces - middle) / span).clip(-1e3, 1e3)
     lowest, highest = (ends.reduce(pieces.reshape(-1)) for ends in (np.fmin, np.fmax))
-    step = _step(pieces[known])
+    step = _step(few) / span
     if not known.all():
         pieces = np.stack([filled(piece, where, 0.0) for piece, where in zip(pieces, known, strict=True)])
 
@@ -156,7 +157,7 @@ def _shape_of_detail(blocks: np.ndarray) -> list[np.ndarray]:
 
 def _step(values: np.ndarray) -> float:
     """The usual gap between the values that pixels take: next to nothing unless they were rounded."""
-    gaps = np.diff(np.unique(_thinned(values)))
+    gaps = np.diff(np.unique(values))
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 

@@ -13,6 +13,9 @@ from jdenoise.noise.spectrum import AREAS, at_each_frequency
 if TYPE_CHECKING:
     from jdenoise.noise.model import NoiseModel
 
+# Under a tone curve whose factors span less than this ratio, the law is still the best summary.
+_SLIGHT_BEND = 1.6
+
 
 def parse_table(stated: str) -> dict[str, Any]:
     try:
@@ -52,16 +55,17 @@ def describe_doubt(noise: "NoiseModel") -> str | None:
 
 def _strength(noise: "NoiseModel") -> str:
     if noise.tone_curve is not None:
-        tones = np.asarray(noise.tone_curve)[..., 0, :]
-        deviations = noise.deviation(tones.T if tones.ndim == 2 else tones[:, None])
-        return f"noise of sigma {deviations.min():.3g} to {deviations.max():.3g}, by brightness"
+        tones, factors = np.moveaxis(np.asarray(noise.tone_curve), -2, 0)
+        if factors.max() > _SLIGHT_BEND * factors.min() or not (np.any(noise.gain) or np.any(noise.speckle)):
+            deviations = noise.deviation(tones.T if tones.ndim == 2 else tones[:, None])
+            return f"noise of sigma {deviations.min():.3g} to {deviations.max():.3g}, by brightness"
     above = f" above {_numbers(noise.offset, 4)}" if np.any(noise.offset) else ""
     parts = [f"shot noise of gain {_numbers(noise.gain)}{above}"] if np.any(noise.gain) else []
     if np.any(noise.speckle):
         parts.append(f"speckle of {_numbers(100 * noise.speckle)}%{'' if parts else above}")
     if np.any(noise.sigma):
         parts.append(f"{'read ' if parts else ''}noise of sigma {_numbers(noise.sigma)}")
-    return ", ".join(parts)
+    return ("" if noise.tone_curve is None else "roughly ") + ", ".join(parts)
 
 
 def _correlation(noise: "NoiseModel") -> str:
