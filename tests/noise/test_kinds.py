@@ -1,0 +1,121 @@
+"""With no options, each kind of noise is found and removed, and each kind of clean picture is left alone."""
+
+import io
+
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+from skimage import data
+
+import jdenoise as jd
+from jdenoise.noise import camera
+from tests.pictures import gain_db, rms
+
+pytestmark = pytest.mark.filterwarnings("ignore::jdenoise.JdenoiseWarning")
+
+ROWS, COLUMNS = np.mgrid[:192, :192]
+PHOTO = data.coins()[60:252, 100:292].astype(float)
+DISTANCE = np.hypot(ROWS % 96 - 48, COLUMNS % 96 - 48)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+def lettering(leading):
+    sheet = Image.new("L", (192, 192), 30)
+    for top in range(0, 192, leading):
+        line = f"{top}: while queue.full(): jobs.wait(5); exit"
+        ImageDraw.Draw(sheet).text((0, top), line, font=ImageFont.load_default(12), fill=220)
+    return np.asarray(sheet)
+
+
+def chart():
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure((2.6, 2)), io.BytesIO()
+    figure.subplots().scatter(*np.random.default_rng(0).normal(size=(2, 200)), s=5)
+    figure.savefig(stream, format="png", dpi=90)
+    return np.asarray(Image.open(stream))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [lambda: lettering(12), lambda: lettering(30), chart, data.logo, data.checkerboard, data.colorwheel],
+)
+def test_a_clean_drawing_is_kept(draw):
+    drawing = draw()
+    assert rms(jd.denoise(drawing), drawing) < 255 * 10 ** (-50 / 20)
+
+
+@pytest.mark.parametrize("texture", [data.gravel, data.brick])
+def test_a_clean_texture_is_kept(texture):
+    picture = texture()[:384, :384].reshape(192, 2, 192, 2).mean((1, 3))
+    assert rms(jd.denoise(picture), picture) < np.ptp(picture) * 10 ** (-35 / 20)
+
+
+def test_dense_noisy_text_gains(rng):
+    clean = lettering(11)
+    noisy = clean + rng.normal(0, 15, clean.shape)
+    assert gain_db(jd.denoise(noisy), noisy, clean) > 1
+
+
+@pytest.mark.parametrize(("dark", "bright"), [(0.1, 2), (0.5, 40)])
+def test_photon_counts_keep_their_mean_and_lose_their_noise(rng, dark, bright):
+    light = np.where(DISTANCE < 24, bright, dark)
+    counts = rng.poisson(light)
+    result = jd.denoise(counts, dtype=float)
+    for part in (DISTANCE < 18, DISTANCE > 32):
+        assert result[part].mean() == pytest.approx(counts[part].mean(), rel=0.03)
+        assert gain_db(result[part], counts[part], light[part]) > 10
+
+
+def test_a_cameras_gain_and_offset_are_found(rng):
+    photons = 3 + PHOTO**2 / 150
+    noise = jd.estimate_noise(500 + 4 * rng.poisson(photons) + rng.normal(0, 6, PHOTO.shape))
+    levels = np.array([50, 300, 900])
+    np.testing.assert_allclose(noise.deviation(500 + levels), np.sqrt(36 + 4 * levels), rtol=0.2)
+    assert "shot noise" in str(noise)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        jd.NoiseModel(2, gain=6, offset=20),
+        jd.NoiseModel(speckle=0.35),
+        jd.NoiseModel(15, variation=[[0.4], [1], [2]]),
+        jd.NoiseModel(12).blurred(0.8),
+    ],
+    ids=["shot", "speckle", "varying", "correlated"],
+)
+def test_blind_comes_close_to_the_true_noise(rng, noise):
+    noisy = noise.sample(PHOTO, rng)
+    assert gain_db(jd.denoise(noisy), jd.denoise(noisy, noise=noise), PHOTO) > -0.5
+
+
+def test_the_quiet_air_around_an_mri_magnitude_does_not_mislead(rng):
+    body = PHOTO * (np.hypot(ROWS - 96, COLUMNS - 96) < 70)
+    noisy, inside = np.hypot(body + rng.normal(0, 15, body.shape), rng.normal(0, 15, body.shape)), body > 0
+    assert gain_db(jd.denoise(noisy)[inside], jd.denoise(noisy, sigma=15)[inside], body[inside]) > -0.3
+
+
+def test_faint_lines_keep_their_height(rng):
+    profile = 25 * np.exp(-(((np.arange(192) % 32 - 16) / 1.2) ** 2))
+    result = jd.denoise(200 + profile + rng.normal(0, 10, (192, 192)))
+    assert (result[:, 16::32].mean() - 200) / 25 > 0.8
+
+
+def test_enlarged_noise_is_removed(rng):
+    small = PHOTO[:64, :64]
+    clean, noisy = (ndimage.zoom(x, 3, order=1) for x in (small, small + rng.normal(0, 20, small.shape)))
+    assert gain_db(jd.denoise(noisy), noisy, clean) > 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cameras_jpeg_gains(seed):
+    scene = ndimage.zoom(data.coffee()[40:136, 200:296] / 255, (2, 2, 1), order=1).astype(np.float32)
+    clean, noisy = camera.photographed(scene, np.random.default_rng(seed))
+    noisy = camera.through_jpeg(noisy, 95, 0)
+    assert gain_db(jd.denoise(noisy), noisy, clean) > 1
