@@ -60,11 +60,11 @@ def _step(u: Array, noisy: Array, parameters: _Parameters) -> Array:
 def _step_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Unlike a `custom_vjp`, the pullback's transpose also serves forward mode and higher derivatives.
     result = _step(*primals)
-    return result, jax.linear_transpose(lambda cotangent: _pullback(*primals, cotangent), result)(tangents)[0]
+    return result, jax.linear_transpose(lambda cotangent: _pullback(cotangent, *primals), result)(tangents)[0]
 
 
 def _pullback(
-    u: Array, noisy: Array, parameters: _Parameters, cotangent: Array
+    cotangent: Array, u: Array, noisy: Array, parameters: _Parameters
 ) -> tuple[Array, Array, _Parameters]:
     axes = range(1 - u.ndim, 0)
     jumps, cotangent_jumps = _jumps(u), _jumps(cotangent)
@@ -76,7 +76,7 @@ def _pullback(
 
     def for_parameter(index: int) -> Array:
         def transfer(value: Array, axis: int) -> Array:
-            changed = structure.unflatten([*leaves[:index], value, *leaves[index + 1 :]])
+            changed = jax.tree.unflatten(structure, [*leaves[:index], value, *leaves[index + 1 :]])
             return changed.transfer(jumps[axis], axis)
 
         def through_faces(axis: int) -> Array:
@@ -85,7 +85,7 @@ def _pullback(
 
         return -_total(add_up(map(through_faces, axes)))
 
-    slopes = structure.unflatten(map(for_parameter, range(len(leaves))))
+    slopes = jax.tree.unflatten(structure, map(for_parameter, range(len(leaves))))
     fidelity = _total((noisy - u) * cotangent)
     slopes = slopes._replace(tau=slopes.tau + parameters.mu * fidelity, mu=parameters.tau * fidelity)
     pull = parameters.tau * parameters.mu * cotangent

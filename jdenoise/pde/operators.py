@@ -59,7 +59,9 @@ class TensorOperator(Operator):
     def __call__(self, u: Array) -> Array:
         axes = self._axes
         gradient = {axis: corner_difference(u, (axis,), axes) for axis in axes}
-        fluxes = {(k,): add_up(entry(self.tensor, k, j) * gradient[j] for j in axes) for k in axes}
+        fluxes: dict[tuple[int, ...], Array] = {
+            (k,): add_up(entry(self.tensor, k, j) * gradient[j] for j in axes) for k in axes
+        }
         for count in range(2, len(axes) + 1):
             for pattern in itertools.combinations(axes, count):
                 conductance = add_up(self.tensor[k, k] for k in pattern) / (count * 4 ** (count - 1))

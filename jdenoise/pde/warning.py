@@ -38,7 +38,7 @@ def _warn(failure: Array, residual: Array, *, explain: Explanation) -> list[Arra
 
 
 def _call_back(failure: Array, residual: Array, *, explain: Explanation) -> list[Array]:
-    jax.debug.callback(functools.partial(_warn, explain=explain), failure, residual)
+    jax.debug.callback(functools.partial(_warn, explain=explain), failure, residual)  # type: ignore[arg-type]
     return []
 
 
