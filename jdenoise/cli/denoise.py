@@ -24,12 +24,7 @@ from jdenoise.imaging.files.formats import ZARR, format_by_name
 from jdenoise.imaging.files.image import check_size
 
 FILE_ERRORS = (InputError, OSError, MemoryError)
-DTYPES = [
-    f"{kind}{bits}"
-    for kind in ("uint", "int", "float")
-    for bits in (8, 16, 32, 64)
-    if (kind, bits) != ("float", 8)
-]
+DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "int64", "float16", "float32", "float64")
 
 
 def denoise(
@@ -172,18 +167,14 @@ def _warnings_once(job: Job) -> Iterator[None]:
     """Give each warning once, however many planes or blocks raise it, and with a file's name."""
     with warnings.catch_warnings(record=True) as caught:
         yield
-    kinds: dict[str, list[warnings.WarningMessage]] = {}
-    for warning in caught:
-        text = str(warning.message)
-        kinds.setdefault(text if text.startswith(f"{job.target}: ") else re.sub(r"\d+", "", text), []).append(
-            warning
-        )
-    for first, *others in kinds.values():
-        text = str(first.message)
-        if not text.startswith(f"{job.target}: "):
-            differs = any(str(other.message) != text for other in others)
-            text = f"{job.source}: {text}" + f" (and likewise in {len(others)} more of its parts)" * differs
-        warnings.warn(text, first.category, stacklevel=3)
+    kinds: dict[tuple[str, type[Warning]], list[str]] = {}
+    for text, category in dict.fromkeys((str(warning.message), warning.category) for warning in caught):
+        if text.startswith(f"{job.target}: "):  # from writing
+            kinds[text, category] = [text]
+        else:  # each part has counts of its own
+            kinds.setdefault((re.sub(r"\d+", "", text), category), []).append(f"{job.source}: {text}")
+    for (_, category), (first, *others) in kinds.items():
+        warnings.warn(f"{first} (and likewise in other parts)" if others else first, category, stacklevel=3)
 
 
 def _report(error: Exception, source: Path) -> None:

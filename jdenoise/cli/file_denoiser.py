@@ -68,21 +68,12 @@ class FileDenoiser:
         return replace(results[0], others=tuple(results[1:]))
 
     def _in_result_dtype(self, series: ImageFile) -> ImageFile:
-        dtype = self.dtype
-        if (
-            dtype is None
-            or dtype.name == series.pixels.dtype.name
-            or series.is_auxiliary
-            or series.pixels.dtype == bool
-        ):
-            return (
-                series
-                if series.is_lazy
-                else replace(series, pixels=np.require(series.pixels, requirements="W"))
-            )
+        dtype, pixels = self.dtype, series.pixels
+        if series.is_auxiliary or dtype is None or pixels.dtype.name in (dtype.name, "bool"):
+            return replace(series, pixels=pixels if series.is_lazy else np.require(pixels, requirements="W"))
         missing.check_nodata_fits(series, dtype)
         with np.errstate(invalid="ignore"):  # what does not fit is replaced or refused when it is denoised
-            pixels = series.pixels.astype(dtype)
+            pixels = pixels.astype(dtype)
         return replace(series, pixels=pixels, native=series.native.for_dtype(dtype)).with_metadata(bits=None)
 
     def _relabelled(self, series: ImageFile) -> ImageFile:

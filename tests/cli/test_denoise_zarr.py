@@ -119,6 +119,14 @@ def test_a_tiff_stack_becomes_ome_zarr_and_comes_back(tmp_path):
     assert read_image("b.tif").spacing == {"X": 0.5, "Y": 0.5, "Z": 2}
 
 
+def test_a_plain_array_becomes_ome_zarr_if_the_name_says_so():
+    store("a.zarr", noisy(2))
+    assert denoise("a.zarr", "b.ome.zarr", "--axes", "TYX", "--strength", "0", *QUICK) == 0
+    written = opened_by_ome_zarr("b.ome.zarr")
+    assert [axis["name"] for axis in written.metadata["axes"]] == ["t", "y", "x"]
+    assert_same_pixels(np.asarray(written.data[0]), noisy(2))
+
+
 def test_stores_in_a_folder_are_images_with_their_own_axes_and_nodata():
     pixels = noisy(2, dtype="i2")
     pixels[:, :5] = -999

@@ -41,7 +41,7 @@ def calibration_of(multiscale: Mapping[str, Any]) -> Calibration:
 
 def attributes_for(image: ImageFile, level: str) -> dict[str, Any]:
     """Version 0.5, for one level whose axes are in the order TCZYX."""
-    unit = {"unit": FULL_NAMES[image.unit]} if image.unit in FULL_NAMES else {}
+    unit = {"unit": FULL_NAMES.get(image.unit, image.unit)} if image.unit and image.unit != "pixel" else {}
     axes = [
         {"name": letter.lower(), "type": AXIS_TYPES[letter], **(unit if letter in image.spacing else {})}
         for letter in image.axes

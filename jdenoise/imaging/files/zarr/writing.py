@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from jdenoise.errors import InputError
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files.convert import transposed
 from jdenoise.imaging.files.formats import STORE_MARKS
 from jdenoise.imaging.files.image import ImageFile
@@ -26,10 +26,14 @@ NEW_CHUNK_SIDES = {2: 1024, 3: 128}  # by the number of spatial axes
 def write(path: Path, image: ImageFile) -> None:
     """`path` is a new, empty folder."""
     path = path.resolve()
-    if isinstance(image.native, ZarrLayout):
+    layout = image.native if isinstance(image.native, ZarrLayout) else None
+    is_named_ome = path.name.lower().endswith(".ome.zarr")
+    if layout and (layout.is_ome or not is_named_ome):
         pyramids = _copied_store(path, image)
     else:
-        pyramids = [_new_store(path, image)]
+        if layout and layout.extras:
+            warn(f"{layout.extras[0]} do not carry over to OME-Zarr")
+        pyramids = [_new_store(path, image, as_ome=is_named_ome or bool(image.spacing))]
     with _unreadable(path, [array for _, arrays in pyramids for array in arrays]):
         for pixels, arrays in pyramids:
             for array in arrays:
@@ -80,10 +84,9 @@ def _array_like(source: Path, target: Path, dtype: np.dtype) -> zarr.Array:
     )
 
 
-def _new_store(path: Path, image: ImageFile) -> tuple[Any, list[zarr.Array]]:
-    """OME-Zarr if the name asks for it or there is a spacing to keep, and otherwise a lone array."""
+def _new_store(path: Path, image: ImageFile, *, as_ome: bool) -> tuple[Any, list[zarr.Array]]:
     attributes = {} if image.metadata.nodata is None else {"nodata": image.metadata.nodata}
-    if image.spacing or path.name.lower().endswith(".ome.zarr"):
+    if as_ome:
         image = transposed(image, "TCSZYX")
         image = replace(image, axes=image.axes.replace("S", "C"), bands="")
         if "Q" in image.axes or image.axes.count("C") > 1:
