@@ -20,7 +20,9 @@ KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_TH
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=sorted({path.stem for path in WEIGHTS.glob("*.npz")} - WITH_OWN_RECIPE))
+    parser.add_argument(
+        "name", choices=sorted({path.stem for path in WEIGHTS.glob("*.npz")} - WITH_OWN_RECIPE)
+    )
     parser.add_argument("data", type=Path)
     arguments = parser.parse_args()
     config, run = ROOT / "configs" / f"{arguments.name}.toml", ROOT / "runs" / arguments.name
