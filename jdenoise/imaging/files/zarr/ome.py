@@ -17,12 +17,12 @@ def fields_of(attributes: Mapping[str, Any]) -> Mapping[str, Any]:
 def axes_of(multiscale: Mapping[str, Any]) -> str:
     axes = _axis_tables(multiscale)
     # The last spatial axes are Z, Y and X by their order, unless their names say otherwise.
-    named = "".join(axis["name"].upper() for axis in axes if axis.get("type") == "space")
-    count = sum(axis.get("type") == "space" for axis in axes)
+    named = "".join(axis["name"].upper() for axis in axes if axis["type"] == "space")
+    count = sum(axis["type"] == "space" for axis in axes)
     space = iter(named if sorted(named) == sorted("ZYX"[-count:]) else "ZYX"[-count:])
     letters = {"time": "T", "channel": "C"}
     return "".join(
-        next(space) if axis.get("type") == "space" else letters.get(axis.get("type"), "Q") for axis in axes
+        next(space) if axis["type"] == "space" else letters.get(axis["type"], "Q") for axis in axes
     )
 
 
