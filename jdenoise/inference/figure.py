@@ -34,7 +34,7 @@ def draw_report(noisy: Any, denoised: Any, noise: NoiseModel, path: str | os.Pat
     *panels, plot = figure.subplots(1, 4)
     tones = np.nanquantile(before, [0.001, 0.999])
     size = 3 * np.sqrt(np.nanmean(removed**2))
-    views = {
+    views: dict[str, tuple[np.ndarray, Any]] = {
         "before": (before, tones),
         "after": (after, tones),
         f"removed, to ±{size:.3g}": (removed, (-size, size)),
@@ -53,7 +53,7 @@ def draw_report(noisy: Any, denoised: Any, noise: NoiseModel, path: str | os.Pat
 def _plot_curve(
     plot: Any, after: np.ndarray, removed: np.ndarray, noise: NoiseModel, tones: np.ndarray
 ) -> None:
-    brightness = np.linspace(*tones, 100)
+    brightness = np.linspace(tones[0], tones[1], 100)
     curves = noise.deviation(brightness[:, None]).T
     for curve, colour in zip(curves, "rgb" if len(curves) == 3 else "k" * len(curves), strict=True):
         (line,) = plot.plot(brightness, curve, colour)

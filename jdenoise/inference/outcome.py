@@ -32,6 +32,10 @@ def stored(pixels: Any, denoised: Any, is_result: Any, dtype: np.dtype) -> Any:
     return xp.where(is_result, cast_like(xp.where(is_result, denoised, 0), dtype), kept)
 
 
+def _count(flags: np.ndarray) -> int:
+    return int(np.count_nonzero(flags))
+
+
 @dataclasses.dataclass
 class Tally:
     """Counts of pixel values, over the windows of one image."""
@@ -46,18 +50,16 @@ class Tally:
     def add(
         self, pixels: np.ndarray, valid: Any, denoised: np.ndarray, is_result: np.ndarray, kept: np.ndarray
     ) -> None:
-        self.denoised += np.count_nonzero(is_result)
-        self.changed += np.count_nonzero((kept != pixels) & is_result)
+        self.denoised += _count(is_result)
+        self.changed += _count((kept != pixels) & is_result)
         if not is_result.all():
             has_data = (pixels == pixels) & (True if valid is None else valid)
-            self.extreme += np.count_nonzero(
-                has_data & ~is_result & is_result.any(tuple(range(pixels.ndim - 1)))
-            )
+            self.extreme += _count(has_data & ~is_result & is_result.any(tuple(range(pixels.ndim - 1))))
         if self.dtype.kind in "iu":
             size, error = np.abs(denoised), np.abs(kept - denoised)
-            self.rounded_away += np.count_nonzero(is_result & (error > _MUCH * size) & (size > _MANY * _MUCH))
+            self.rounded_away += _count(is_result & (error > _MUCH * size) & (size > _MANY * _MUCH))
             if not np.can_cast(pixels.dtype, self.dtype):
-                self.out_of_range += np.count_nonzero(is_result & (error > 1))
+                self.out_of_range += _count(is_result & (error > 1))
 
     def report(self, *, expects_change: bool, warn: Callable[[str], None] = warn) -> None:
         if self.extreme:

@@ -104,9 +104,9 @@ def _denoise_tiles(
     for index, plan in enumerate(plans):
         tiles = plan.tiles(side)
         for done, (window, keep, target) in enumerate(tiles, 1):
-            pixels, valid = (
-                None if whole is None else mirrored_window(whole[..., plan.channels], window)
-                for whole in (picture.colours, picture.valid)
+            pixels = mirrored_window(picture.colours[..., plan.channels], window)
+            valid = (
+                None if picture.valid is None else mirrored_window(picture.valid[..., plan.channels], window)
             )
             place = result[..., plan.channels][target]  # short of `target` where the window passes the end
             keep = tuple(slice(k.start, k.start + n) for k, n in zip(keep, place.shape, strict=False))
@@ -122,8 +122,8 @@ def _denoise_traced(picture: Picture, request: Request, dtype: np.dtype) -> jax.
     leaves, structure = jax.tree.flatten((picture.valid, *vars(request).values()))
 
     def run(colours: jax.Array, traced: list[Any]) -> jax.Array:
-        valid, *options = structure.unflatten(
-            x if t is None else t for x, t in zip(leaves, traced, strict=True)
+        valid, *options = jax.tree.unflatten(
+            structure, [x if t is None else t for x, t in zip(leaves, traced, strict=True)]
         )
         return _denoise_whole(picture._replace(colours=colours, valid=valid), Request(*options), dtype)
 
@@ -157,7 +157,7 @@ def _denoise_batch(
     dtype: np.dtype,
     progress: Progress,
 ) -> Any:
-    array = images if isinstance(images, np.ma.MaskedArray) else as_array(images)
+    array: Any = images if isinstance(images, np.ma.MaskedArray) else as_array(images)
     axis, outer_channel_axis, channel_axis = split_batch_axis(array.shape, batch_axis, channel_axis)
     count = array.shape[axis]
     valid = None if valid is None else broadcast_valid(valid, array.shape, [outer_channel_axis, axis])

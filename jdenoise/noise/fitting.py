@@ -154,7 +154,7 @@ def _law(
                 )
                 candidates.append((cost, drop, sizes, misfit))
     _, drop, (read, shot, speckle), misfit = min(candidates, key=lambda candidate: candidate[0])
-    fields = {"sigma": unit * read**0.5, "gain": unit * shot, "speckle": speckle**0.5}
+    fields: dict[str, Any] = {"sigma": unit * read**0.5, "gain": unit * shot, "speckle": speckle**0.5}
     if shot or speckle:
         fields["offset"] = tones[0] - unit * drop
     if np.linalg.norm(weights * misfit) > _PRICE_OF_CURVE:

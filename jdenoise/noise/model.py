@@ -205,7 +205,7 @@ class NoiseModel(Module):
         """One model from those of single channels, whose tables must agree in size."""
         if len(channels) == 1:
             return channels[0]
-        fields = {}
+        fields: dict[str, Any] = {}
         for name in _RANKS:
             values = [getattr(noise, name) for noise in channels]
             if (example := next((value for value in values if value is not None), None)) is not None:

@@ -24,10 +24,8 @@ class Sample(NamedTuple):
 
 def take_sample(picture: Picture, channels: slice = slice(None)) -> Sample:
     """Pieces of a picture's planes. It is only sliced, and so may be lazy or traced."""
-    planes, valid = (
-        None if x is None else x[..., channels] if x.ndim == 4 else x[None, ..., channels]
-        for x in (picture.colours, picture.valid)
-    )
+    index = (Ellipsis, channels) if picture.colours.ndim == 4 else (None, Ellipsis, channels)
+    planes, valid = picture.colours[index], None if picture.valid is None else picture.valid[index]
     count, height, width, _ = planes.shape
     traced = is_traced((planes, valid))
 
@@ -42,7 +40,8 @@ def take_sample(picture: Picture, channels: slice = slice(None)) -> Sample:
     rows = min(height, max(_PIECE, _PIECE**2 // width))
     columns = min(width, max(_PIECE, _PIECE**2 // height))
     wanted = _MOST_PIXELS // (rows * columns)
-    pieces, corners = [], []
+    pieces: list[Any] = []
+    corners = []
     for z, y, x in spread_points(_TRIES * wanted, (count, height - rows + 1, width - columns + 1)):
         piece = read(np.s_[z : z + 1, y : y + rows, x : x + columns])
         if traced or not pieces or np.fmin.reduce(piece, None) < np.fmax.reduce(piece, None):

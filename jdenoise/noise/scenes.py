@@ -50,7 +50,7 @@ def _text(rng: Generator, size: int) -> np.ndarray:
     shortest = rng.choice([0.1, 1.0])
     for top in range(-rng.integers(leading), size, leading):
         line = "".join(rng.choice(_LETTERS, 1 + int(2.4 * size / height * rng.uniform(shortest, 1))))
-        pen.text((rng.integers(-4, 8), top), line, font=font, fill=255)
+        pen.text((int(rng.integers(-4, 8)), top), line, font=font, fill=255)
     ink = np.asarray(sheet) / 255
     if rng.random() < 0.25:  # scanned
         ink = ndimage.gaussian_filter(ink, rng.uniform(0.4, 1))

@@ -66,7 +66,8 @@ def simulate(clean: np.ndarray, rng: Generator, kind: str | None = None) -> Simu
     if zoom > 1:
         kernel = Image.Resampling(rng.choice([0, 1, 1, 2, 2, 3, 3]))
         clean, noisy = (camera.resized(picture, height, width, kernel) for picture in (clean, noisy))
-    return Simulation(kind, *(x.astype(np.float32) for x in _stored(clean, noisy, kind, rng)), variation)
+    clean, noisy, unclipped = (x.astype(np.float32) for x in _stored(clean, noisy, kind, rng))
+    return Simulation(kind, clean, noisy, unclipped, variation)
 
 
 def whitened_pair(clean: np.ndarray, rng: Generator) -> Pair:

@@ -137,7 +137,7 @@ def _quietest_parts(blocks: np.ndarray) -> np.ndarray:
         np.sort(np.mean(across**2, 2))[:, [0, 3]],
         np.sort(np.mean(down**2, 1))[:, [0, 3]],
         np.sort(squares)[:, [0, 3]],
-        np.sort(crossed)[:, [30, 60, 112]] * np.float32([9, 2, 0.5]),  # each about the variance of noise
+        np.sort(crossed)[:, [30, 60, 112]] * np.array([9, 2, 0.5]),  # each about the variance of noise
     ]
     return np.hstack(parts)
 

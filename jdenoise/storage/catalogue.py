@@ -48,7 +48,7 @@ def register(part: Part) -> Part:
 def lookup(name: str) -> Any:
     """The library's public part of this name, or the registered one."""
     if (part := _library_part(name) or _registered.get(name)) is None:
-        known = [*filter(lambda public: public[0].isupper(), jdenoise.__all__), *_registered]
+        known = [*(public for public in dir(jdenoise) if public[0].isupper()), *_registered]
         raise InputError(f"{unknown_name('model part', name, known)} {HOW_TO_REGISTER}")
     return part
 
@@ -116,7 +116,7 @@ def _built_argument(value: Any, where: str) -> Any:
 
 
 def _library_part(name: str) -> Any:
-    cls = getattr(jdenoise, name) if name[:1].isupper() and name in jdenoise.__all__ else None
+    cls = getattr(jdenoise, name) if name[:1].isupper() and name in dir(jdenoise) else None
     return cls if isinstance(cls, type) and (issubclass(cls, Module) or hasattr(cls, "settings")) else None
 
 

@@ -105,7 +105,7 @@ class Batches:
         if shard not in self._resident:
             self._resident.clear()
             self._resident[shard] = [(source.read(), source.mean) for source in self._shards[shard]]
-        pictures = self._resident[shard] or [None]
+        pictures: list[Any] = list(self._resident[shard]) or [None]
         rngs = [np.random.default_rng([self.seed, _TRAINING_STREAM, step, row]) for row in rows]
         return stacked(self._example(pictures[rng.integers(len(pictures))], self.shape, rng) for rng in rngs)
 
