@@ -1,7 +1,7 @@
 """The recipe for the shipped `PyramidDiffusion`: `python -m train.pyramid START PHOTOS --out RUN ...`.
 
-The rate is constant, and then cools down in a line to zero. `RUN/model.npz` is the result. `RUN/warm.npz` holds
-the latest weights from before the cool-down: start the next run from those, and the runs add up to a long one.
+The rate is constant, and then cools down in a line to zero. `RUN/model.npz` is the result. `RUN/warm.npz`
+holds the latest weights from before the cool-down: start the next run from those, and the runs add up.
 docs/models.md has the commands.
 """
 

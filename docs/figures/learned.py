@@ -1,4 +1,4 @@
-"""Draw before_after.jpg and filters.png from NASA's public-domain portrait of Eileen Collins in scikit-image.
+"""Draw filters.png from NASA's public-domain portrait of Eileen Collins in scikit-image.
 
 python docs/figures/learned.py
 """
@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 from skimage import data
 
 import jdenoise as jd
@@ -17,14 +16,6 @@ from jdenoise.imaging.arrays import to_grey
 HERE = Path(__file__).parent
 SIGMA = 25
 PORTRAIT = data.astronaut()[20:300, 40:440]
-
-
-def before_and_after() -> None:
-    noisy = jd.add_noise(PORTRAIT, SIGMA).clip(0, 255).round().astype(np.uint8)
-    gap = np.full((len(noisy), 6, 3), 255, np.uint8)
-    Image.fromarray(np.hstack([noisy, gap, jd.denoise(noisy)])).save(
-        HERE / "before_after.jpg", quality=92, subsampling=0
-    )
 
 
 def filters_and_conductances() -> None:
@@ -47,5 +38,4 @@ def filters_and_conductances() -> None:
 
 
 if __name__ == "__main__":
-    before_and_after()
     filters_and_conductances()
