@@ -87,7 +87,8 @@ class Plan:
         picture = self._without_gaps(picture, usable)
 
         def denoise_white(white: Any) -> Any:
-            return self.model.at_noise(white, sigma * strength, mean=self.centre, spacing=self.spacing)
+            level = sigma * strength * whitening.headroom(self.noise)
+            return self.model.at_noise(white, level, mean=self.centre, spacing=self.spacing)
 
         variation = self.noise.variation_at(self.shape[-2:], window and window[-2:])
         share = (xp.minimum if is_traced(strength) else min)(strength, 1) * (

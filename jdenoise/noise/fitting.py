@@ -156,7 +156,7 @@ def _law(
     _, drop, (read, shot, speckle), misfit = min(candidates, key=lambda candidate: candidate[0])
     fields: dict[str, Any] = {"sigma": unit * read**0.5, "gain": unit * shot, "speckle": speckle**0.5}
     if shot or speckle:
-        fields["offset"] = tones[0] - unit * drop
+        fields["offset"] = round(tones[0] / unit - drop, 9) * unit + 0.0  # a zero prints as one
     if np.linalg.norm(weights * misfit) > _PRICE_OF_CURVE:
         # Every curve gets as many knots, so that those of several channels can be stacked.
         knots = np.interp(np.linspace(0, 1, _TONES), np.linspace(0, 1, len(tones)), tones)

@@ -14,11 +14,18 @@ from jdenoise.noise.stabilising import Stabiliser
 # Where a band holds almost no noise, boosting it fully would only boost detail and rounding errors.
 _MOST_GAIN = 16.0
 _FILTER_REACH = 24
+# Filtered noise is never quite white or Gaussian. This gained most on simulated cameras.
+_HEADROOM = 1.15
 
 
 def reach(noise: NoiseModel) -> int:
     """How many pixels the way there and back adds to a denoiser's reach."""
     return smoothing.REACH * noise.depends_on_brightness + _FILTER_REACH * (noise.spectrum is not None)
+
+
+def headroom(noise: NoiseModel) -> float:
+    """How much stronger than its deviation the whitened noise is best taken to be."""
+    return 1.0 if noise.spectrum is None else _HEADROOM
 
 
 def typical_deviation(noise: NoiseModel, centre: Any) -> Any:

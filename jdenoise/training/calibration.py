@@ -65,8 +65,10 @@ def calibrate(
     require_count("the seed", seed, least=0)
     picture = as_picture(noisy, channel_axis)
     require_finite(picture)
-    if sigma is None and (sigma := estimate_sigma(noisy, channel_axis=channel_axis)) == 0:
-        raise InputError("the image shows no noise to calibrate on")
+    if sigma is None:
+        sigma = estimate_sigma(noisy, channel_axis=channel_axis)
+        if sigma == 0:
+            raise InputError("the image shows no noise to calibrate on")
     sigma = Noise.of(sigma).typical_sigma
     model, is_trained = starting_model(model, picture.shape)
     keeps_level = is_trained and as_denoiser(model).is_fitted
