@@ -107,7 +107,7 @@ class FileDenoiser:
         stated, lazy_results = self._stated_noise(series), []
         for number, part in enumerate(parts.all):
             pixels, own_valid = noisy[part.index], None if valid is None else valid[part.index]
-            layout = {"valid": own_valid, "channel_axis": part.channel_axis}
+            layout: dict[str, Any] = {"valid": own_valid, "channel_axis": part.channel_axis}
             noise = stated or {"noise": jdenoise.estimate_noise(pixels, **layout)}
             with _running_out_of_memory():
                 denoised = jdenoise.denoise(

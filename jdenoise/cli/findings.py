@@ -60,7 +60,8 @@ class Findings:
             raise InputError(f"nothing was denoised, so there is nothing to draw in {path}")
         from jdenoise.inference.figure import draw_report
 
-        draw_report(*self.planes, self.noise, path)
+        noisy, denoised = self.planes
+        draw_report(noisy, denoised, self.noise, path)
 
 
 def check_figure(path: Path, jobs: Sequence[Job], *, overwrite: bool) -> None:

@@ -71,7 +71,7 @@ def _spans_by_axis(
 def _cuts(sizes: tuple[int, ...], least: int, most: int) -> list[int]:
     """Where blocks begin and end along one axis: at the chunks' own ends, joined or split to a fit size."""
     cuts, ends, most = [0], list(itertools.accumulate(sizes)), max(most, 1)
-    for end, following in itertools.pairwise([*ends, math.inf]):
+    for end, following in itertools.pairwise([*ends, sys.maxsize]):
         start = cuts[-1]
         if end > start and (end - start >= least or following - start > most):
             count = math.ceil((end - start) / most)
@@ -101,8 +101,7 @@ def _windows(array: da.Array, spans: list[list[Span]]) -> da.Array:
         return da.map_blocks(_read_window, source, chunks=(*widths, array.shape[-1:]), meta=array._meta)
     for axis, along in enumerate(spans):
         pieces = [array[(slice(None),) * axis + (window,)] for window, _ in along]
-        widths = tuple(piece.shape[axis] for piece in pieces)
-        array = da.concatenate(pieces, axis).rechunk({axis: widths})
+        array = da.concatenate(pieces, axis).rechunk({axis: tuple(piece.shape[axis] for piece in pieces)})
     return array.rechunk({-1: -1})
 
 
@@ -131,7 +130,7 @@ def _denoise_block(
         raise InputError(f"the image has NaN or infinite pixels, which {dtype} cannot hold")
     result, tally = np.empty(pixels[keep].shape, dtype), Tally(dtype)
     for plan in plans:
-        own, own_valid = (None if whole is None else whole[..., plan.channels] for whole in (pixels, valid))
+        own, own_valid = pixels[..., plan.channels], None if valid is None else valid[..., plan.channels]
         denoised, is_result = (part[keep] for part in plan.denoise(own, own_valid, window))
         result[..., plan.channels] = kept = stored(own[keep], denoised, is_result, dtype)
         tally.add(own[keep], None if own_valid is None else own_valid[keep], denoised, is_result, kept)
