@@ -56,7 +56,7 @@ class Findings:
         return f"found {self.noise}{others}"
 
     def draw(self, path: Path) -> None:
-        if not self.planes:
+        if not self.planes or self.noise is None:
             raise InputError(f"nothing was denoised, so there is nothing to draw in {path}")
         from jdenoise.inference.figure import draw_report
 

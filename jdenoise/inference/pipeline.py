@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jdenoise.core.branching import rarely
-from jdenoise.core.checks import is_traced
+from jdenoise.core.checks import is_traced, require_real
 from jdenoise.core.meshes import on_any_mesh
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import split_batch_axis
@@ -74,6 +74,7 @@ def denoise(
         each_sigma, sigma = sigma, None
     request = Request(method, sigma, noise, strength, spacing, tile)
     array = as_array(image)
+    require_real(array)
     options = (result_dtype(dtype, array.dtype), progress or (lambda done, total: None))
     if batch_axis is None:
         result = _denoise_one(Picture.of(image, channel_axis, valid), request, *options)
