@@ -19,7 +19,7 @@ from jdenoise.noise.survey import survey
 WEIGHTS = Path(__file__).with_name("estimator.npz")
 _BLOCKS = 1200
 # A trait is ignored below the first probability, and counts in full above the second.
-_UNLIKELY, _LIKELY = 0.4, 0.8
+_UNLIKELY, _LIKELY = 0.5, 0.8
 
 
 class Estimate(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.network import Prediction
 from jdenoise.noise.sample import Sample
-from jdenoise.noise.spectrum import AREAS, BANDS, hats, root_mean_square
+from jdenoise.noise.spectrum import AREAS, BANDS, BLOCK, hats, root_mean_square
 from jdenoise.noise.survey import FINE, Survey
 
 _TONES, _GRID = 9, 4
@@ -39,7 +39,11 @@ def fitted_model(
     means = {name: weights**2 @ columns for name, columns in factors.items()}
     centred = {name: columns - means[name] for name, columns in factors.items()}
     effects = _supported_effects(levels - level, weights, centred, belief)
-    spectrum, size = _spectrum(prediction, belief, channels)
+    fine = _spectrum(prediction, belief, channels)
+    if not (effects or belief["clipped_low"] or belief["clipped_high"]):
+        fine = fine * _share_that_fits(blocks, sample, level, fine) ** (1 - belief["correlated"])
+    size = float(np.sqrt(np.mean(root_mean_square(fine) ** 2)))
+    spectrum = None if np.ptp(fine) == 0 else fine / size if channels == 3 else fine[0] / size
     unit = float(blocks.unit * np.exp(level) * size * belief["noisy"])
 
     def factor_at(**columns: np.ndarray) -> Any:
@@ -96,6 +100,19 @@ def _hedged_levels(blocks: Survey, prediction: Prediction) -> np.ndarray:
     return prediction.level + np.exp(prediction.level_doubt) * (_BOLDNESS * share - _CAUTION * (1 - share))
 
 
+def _share_that_fits(blocks: Survey, sample: Sample, level: float, spectrum: np.ndarray) -> np.ndarray:
+    """Uniform noise cannot exceed all the power in the finest band, where scenes have least.
+
+    That is taken from the calmer blocks, chosen by other bands so as not to favour weak noise.
+    """
+    powers = np.exp(2 * blocks.bands[blocks.ties <= np.median(blocks.ties) + 0.05].astype(float))
+    calm = np.argsort(np.log(powers[..., :-1].mean(1)) @ FINE.ravel()[:-1])[: len(powers) // 4 + 1]
+    finest = powers[calm, :, -1].mean(0) if len(spectrum) == 3 else powers[calm, :, -1].mean()
+    coefficients = AREAS[-1, -1] / 4 * min(sample.pieces[..., 0].size, len(powers) * BLOCK**2)
+    ceiling = np.sqrt(finest) * (1 + 30 / coefficients)  # a small picture proves little
+    return np.minimum(ceiling / np.exp(level) / spectrum[:, -1, -1], 1)[:, None, None]
+
+
 def _regression(
     values: np.ndarray, weights: np.ndarray, factors: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
@@ -115,20 +132,16 @@ def _waves(places: np.ndarray) -> np.ndarray:
     return np.cos(np.pi * places[:, None] * orders).prod(-1)
 
 
-def _spectrum(
-    prediction: Prediction, belief: Mapping[str, float], channels: int
-) -> tuple[np.ndarray | None, float]:
-    """The spectrum, or None if white, and the deviation in a pixel for fine detail of deviation 1."""
-    chromatic = belief["chromatic"] * (channels == 3)
-    if not belief["correlated"] and not chromatic:
-        return None, 1.0
+def _spectrum(prediction: Prediction, belief: Mapping[str, float], channels: int) -> np.ndarray:
+    """The spectrum of noise whose fine detail has deviation 1. White noise has one for all channels."""
     logs = prediction.spectrum.reshape(3, BANDS, BANDS).astype(float)
     by_colour = (logs * AREAS).sum((1, 2), keepdims=True)
+    chromatic = (channels == 3) * max(belief["chromatic"], np.interp(by_colour.std(), _PLAIN_EFFECT, (0, 1)))
+    if not belief["correlated"] and not chromatic:
+        return np.ones((1, BANDS, BANDS))
     logs = belief["correlated"] * (logs - by_colour) + max(chromatic, belief["correlated"]) * by_colour
     spectrum = np.exp(logs[:channels])
-    spectrum /= np.sqrt((spectrum**2 * FINE).sum((1, 2)).mean())
-    size = float(np.sqrt(np.mean(root_mean_square(spectrum) ** 2)))
-    return (spectrum if channels == 3 else spectrum[0]) / size, size
+    return spectrum / np.sqrt((spectrum**2 * FINE).sum((1, 2)).mean())
 
 
 def _law(

@@ -37,6 +37,7 @@ class Survey(NamedTuple):
     place: np.ndarray  # (blocks, 2): the centre's row and column, from 0 to 1
     tone: np.ndarray  # the mean of the block's core, in the picture's units
     shade: np.ndarray  # the tone from 0 to 1
+    ties: np.ndarray  # the share of neighbours that are equal, as in a mask
     unit: float  # the deviation of the fine detail in a quiet block
 
 
@@ -90,10 +91,10 @@ def survey(sample: Sample, count: int) -> Survey | None:
 
     bands, rings, core_rings = logs(powers)[:, 1:], logs(powers @ _RINGS), logs(core @ _CORE_RINGS)
     shade = _shades(tone, unit)
+    ties = np.mean(own[:, 1:] == own[:, :-1], (1, 2)), np.mean(own[:, :, 1:] == own[:, :, :-1], (1, 2))
     columns = [
         *_shape_of_detail(planes[:, 0]),
-        np.mean(own[:, 1:] == own[:, :-1], (1, 2)),
-        np.mean(own[:, :, 1:] == own[:, :, :-1], (1, 2)),
+        *ties,
         *(np.sqrt(np.mean(own == end, (1, 2))) for end in (lowest, highest)),
         *(np.log(0.1 + np.abs(tone - end) / unit).clip(max=_LOG_RANGE) / 2 for end in (lowest, highest)),
         shade,
@@ -115,7 +116,14 @@ def survey(sample: Sample, count: int) -> Survey | None:
     )
     place = (sample.corners[spots[:, 0]] + spots[:, 1:] + BLOCK / 2) / sample.shape
     return Survey(
-        features.astype(np.float32), bands, channel, place, middle + span * tone, shade, span * unit
+        features.astype(np.float32),
+        bands,
+        channel,
+        place,
+        middle + span * tone,
+        shade,
+        np.maximum(*ties),
+        span * unit,
     )
 
 
