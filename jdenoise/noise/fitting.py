@@ -109,7 +109,7 @@ def _share_that_fits(blocks: Survey, sample: Sample, level: float, spectrum: np.
     calm = np.argsort(np.log(powers[..., :-1].mean(1)) @ FINE.ravel()[:-1])[: len(powers) // 4 + 1]
     finest = powers[calm, :, -1].mean(0) if len(spectrum) == 3 else powers[calm, :, -1].mean()
     coefficients = AREAS[-1, -1] / 4 * min(sample.pieces[..., 0].size, len(powers) * BLOCK**2)
-    ceiling = np.sqrt(finest) * (1 + 30 / coefficients)  # a small picture proves little
+    ceiling = np.sqrt(finest) * (1 + (2 * coefficients) ** -0.5)  # with one standard error
     return np.minimum(ceiling / np.exp(level) / spectrum[:, -1, -1], 1)[:, None, None]
 
 
