@@ -82,10 +82,12 @@ def _signature(item: Any) -> str:
     bare = [
         p.replace(annotation=p.empty, default=_default(p.default)) for p in parameters if p.name != "self"
     ]
-    return re.sub(r"['\"]<(\w+\(\))>['\"]", r"\1", str(inspect.Signature(bare)))
+    return re.sub(r"['\"]<(\w+(\(\))?)>['\"]", r"\1", str(inspect.Signature(bare)))
 
 
 def _default(value: Any) -> Any:
+    if value is dataclasses.MISSING:  # it would print its address
+        return "<required>"
     return f"<{type(value).__name__}()>" if dataclasses.is_dataclass(value) else value
 
 
