@@ -14,16 +14,18 @@ CONNECT_SECONDS = 10
 def joined(address: str) -> Iterator[None]:
     """Send what is computed inside the block to the scheduler at `address`. The cluster is left running."""
     try:
+        import dask
         from distributed import Client
     except ImportError as error:
         raise InputError("--scheduler needs the extra jdenoise[dask]") from error
     if not address:  # Dask would start a cluster of its own
         raise InputError("--scheduler needs an address, such as tcp://localhost:8786")
     try:
-        client = Client(address, timeout=CONNECT_SECONDS)
+        # A default client stays the default even if it fails to connect, and later work waits for it forever.
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # a bad address fails in many ways
         raise InputError(f"cannot join a Dask scheduler at {address}: {error}") from error
-    with client:
+    with client, dask.config.set(scheduler=client):
         if not client.nthreads():
             show_warning(f"the scheduler at {address} has no workers yet, and the work will wait for one")
         yield

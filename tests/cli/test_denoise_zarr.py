@@ -12,7 +12,7 @@ import zarr
 from distributed import LocalCluster, SchedulerPlugin
 
 import jdenoise as jd
-from jdenoise.cli import main
+from jdenoise.cli import cluster, main
 from jdenoise.imaging.files import read_image
 from jdenoise.imaging.files.zarr import layout
 from tests.imaging.files.samples import BY_NAME, assert_same_pixels, deep, each, noisy, volume
@@ -166,6 +166,13 @@ def test_a_refusal_is_one_line_and_changes_nothing(arguments, cause, tmp_path, c
     assert cause in line and sorted(tmp_path.rglob("*")) == before
 
 
+def test_a_failed_join_leaves_dask_working_in_this_process():
+    with pytest.raises(jd.InputError, match="cannot join") as failure, cluster.joined("nonsense://localhost"):
+        pass
+    assert failure.value.__cause__  # held, so that the client is not collected
+    assert dask.base.get_scheduler() is None
+
+
 def test_an_interrupted_run_leaves_the_old_store_and_at_no_time_one_that_opens(tmp_path, monkeypatch):
     ome_image(zarr.create_group("a.zarr"), noisy(2, 6))
     store("b.zarr", deep())
@@ -203,9 +210,9 @@ def test_two_workers_give_the_result_in_memory_even_if_one_is_killed():
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     # Without a dashboard, Dask still serves its health page, by default on a fixed port.
-    with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster:
-        processes = {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
-        cluster.scheduler.add_plugin(KillAWorker())
-        assert denoise("a.zarr", "b.zarr", *QUICK, "--scheduler", cluster.scheduler_address) == 0
+    with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as local:
+        processes = {nanny.worker_address: nanny.pid for nanny in local.workers.values()}
+        local.scheduler.add_plugin(KillAWorker())
+        assert denoise("a.zarr", "b.zarr", *QUICK, "--scheduler", local.scheduler_address) == 0
     assert killed
     assert np.abs(zarr.open_array("b.zarr")[:] - quickly(pixels)).max() < 0.5
