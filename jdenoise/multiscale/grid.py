@@ -8,6 +8,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -24,7 +25,8 @@ def hat(cell: int, dtype: DTypeLike) -> Array:
 
     It peaks on a pixel, not between two, so no face joins the supports of nodes two apart.
     """
-    return 1 - jnp.abs(jnp.arange(-cell, cell, dtype=dtype)) / cell
+    # In NumPy, so that its end is exactly zero. A solver would scale a rounding error up to a function.
+    return jnp.asarray(1 - np.abs(np.arange(-cell, cell)) / cell, dtype)
 
 
 def partition_of_unity(cell: int, dtype: DTypeLike) -> Array:

@@ -6,6 +6,7 @@ import pytest
 
 from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.multiscale import CosineBasis, FixedBasis, ImageBasis, Multiscale, SpectralBasis
+from jdenoise.multiscale.grid import hat
 from jdenoise.pde import ROF, Diffusion
 from tests.multiscale import dense
 
@@ -97,6 +98,12 @@ def test_vmap_matches_dense_solves_and_new_numbers_do_not_retrace():
         expected = dense_rof(image, dense.projection(image, CELL, local_functions))[-1]
         np.testing.assert_allclose(result, expected, atol=2e-3)
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize("cell", [3, 6, 7, 12])
+def test_a_hat_ends_on_exactly_zero_in_optimised_code(cell):
+    run = jax.jit(lambda x: x * hat(cell, x.dtype), compiler_options={"xla_backend_optimization_level": 2})
+    assert run(np.ones(2 * cell, np.float32))[0] == 0
 
 
 def test_an_unfinished_projection_is_reported():
