@@ -10,6 +10,8 @@ from pathlib import Path
 import msgspec
 import pytest
 
+import jdenoise as jd
+from jdenoise import methods
 from jdenoise.cli import main
 from jdenoise.training.config import read_config
 
@@ -65,3 +67,14 @@ def test_released_config_keys_keep_their_defaults(tmp_path):
     present = json.loads(msgspec.json.encode(read_config(tmp_path / "bare.toml")))
     for table, defaults in RELEASED["config"].items():
         assert {key: present[table][key] for key in defaults} == defaults
+
+
+@pytest.mark.parametrize("kind", ["grey", "colour"])
+@pytest.mark.parametrize("name", methods.LEARNED)
+def test_best_and_fast_are_still_filter_diffusions_with_weights_by_stage(name, kind):
+    model = methods.resolve(name, kind)
+    assert isinstance(model, jd.FilterDiffusion)
+    for field in ("filters", "sense", "bias", "gate", "gate_bias", "mu"):
+        assert len(getattr(model, field)) == len(model.levels)
+    assert len(model.recall) == len(model.levels) - 1
+    assert model.replace(mu=0 * model.mu).stage(0).mu == 0

@@ -19,13 +19,18 @@ from jdenoise.storage import catalogue
 from jdenoise.training.config import read_config
 
 CHROMA_FILTERS = 12  # for each of the two chroma directions
+BY_FILTER = ("filters", "response_weights", "gate", "gate_bias")
 
 
 def in_colour(grey: jd.PyramidDiffusion) -> jd.PyramidDiffusion:
     """An RGB model that treats brightness as `grey` does, and has untrained filters for chroma."""
-    stages = tuple(_with_chroma(stage, FILTER_SIZE, sensed=1, gated=1) for stage in grey.stages)
+    stages = [
+        _with_chroma({name: getattr(grey, name)[index] for name in BY_FILTER}, FILTER_SIZE, sensed=1, gated=1)
+        for index in range(len(grey.levels))
+    ]
+    local = {name: tuple(stage[name] for stage in stages) for name in BY_FILTER}
     non_local = grey.non_local and _with_chroma(grey.non_local, PATCH, sensed=3, gated=2)
-    return grey.replace(stages=stages, non_local=non_local)
+    return grey.replace(**local, non_local=non_local)
 
 
 def _with_chroma(weights: dict, size: int, *, sensed: int, gated: int) -> dict:

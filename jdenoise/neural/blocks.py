@@ -43,6 +43,12 @@ def patches(blocks: Array) -> Array:
             line = lax.dynamic_slice_in_dim(framed, source, 1, axis)
             mirrored = jnp.flip(line.reshape(2, 2, -1), axis - 1).reshape(line.shape)
             framed = lax.dynamic_update_slice_in_dim(framed, mirrored, ghost, axis)
+    return framed_patches(framed)
+
+
+def framed_patches(framed: Array) -> Array:
+    """The patches of all blocks but the outermost."""
+    rows, columns = (side - 2 for side in framed.shape[1:])
     return jnp.concatenate([framed[:, i : i + rows, j : j + columns] for i in range(3) for j in range(3)])
 
 

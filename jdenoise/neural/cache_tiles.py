@@ -1,34 +1,43 @@
 """The fast path for filter-bank diffusion on a CPU.
 
-Each stage runs over small tiles of one fixed shape. Its temporaries then stay in cache, the tiles share the
-cores, and every image size uses the same compiled stages.
+Each stage runs over tiles of one fixed shape. Its temporaries then stay in cache, the tiles share the cores,
+and every image size uses the same compiled stages. The memory never leaves its tiles.
 """
 
 import functools
 import itertools
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from jax import Array, lax
 
-from jdenoise.neural.blocks import MOVES
+from jdenoise.neural.blocks import MOVES, framed_patches
 from jdenoise.neural.matching import AFTER, BEFORE, CELL
 from jdenoise.neural.non_local import diffuse_between_patches
-from jdenoise.neural.stage import Flow, Stage, diffuse_patches
+from jdenoise.neural.runner import Runner
+from jdenoise.neural.stage import Flow, Stage, diffuse_patches, regridded
 
 if TYPE_CHECKING:
     from jdenoise.neural.staged import StagedDiffusion
 
-# In blocks. Not a power of two, which would make the rows of a feature matrix collide in the cache.
-# Smaller tiles lose more to Python's overhead than they gain.
-TILE = 4112
-# In cells, for the non-local stage. A multiple of its squares.
-PATCH_TILE = 16
+Place = tuple[int, int]  # a tile's row and column
+Tiles = dict[Place, Array]
+
+# In pixels. Smaller tiles lose more to Python's overhead than they gain.
+_TILE, _SMALL_TILE = 128, 32
+# One core a tile, AVX-512 where there is any, and the faster of XLA's two libraries for small products.
+COMPILER_OPTIONS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def usable_cores() -> int:
@@ -38,56 +47,105 @@ def usable_cores() -> int:
 def run_in_cache_tiles(model: "StagedDiffusion", picture: np.ndarray) -> np.ndarray:
     """The same result as `model`, for a float32 picture `(channels, height, width)`."""
     with ThreadPoolExecutor(usable_cores()) as pool:
-        local, non_local = (functools.partial(run, pool) for run in (_local_stage, _non_local_stage))
-        for state, _ in jax.device_get(model).evolve(picture, local, non_local):
+        runner = _TileRunner(pool, picture.shape[1:], model.alignment)
+        for state, _ in jax.device_get(model)._evolve(picture, runner):
             result = state
     return result()
 
 
-def _local_stage(pool: Executor, stage: Stage, u: np.ndarray, memory: np.ndarray | None) -> Flow:
-    width, (depth, rows, columns) = len(stage.bias), u.shape
-    remembered = np.empty((width, rows, columns), np.float32)
-    if memory is None:  # zeros, so that the first stage needs no compilation of its own
-        stage = stage._replace(recurrent_weights=np.zeros((width, width), u.dtype))  # type: ignore[arg-type]
-        memory = np.broadcast_to(np.float32(0), remembered.shape)
-    stage, framed = jax.device_put(stage), _mirrored(u)
-    patches = sliding_window_view(framed, (3, 3), (1, 2)).transpose(3, 4, 0, 1, 2)
-    across = min(columns, TILE)
-    down = TILE // across
+class _TileRunner(Runner):
+    """Pictures are NumPy arrays, and the memory is `Tiles`, which cover the same pixels at every level."""
 
-    def flow(start: tuple[int, int]) -> np.ndarray:
-        place = np.s_[..., start[0] : start[0] + down, start[1] : start[1] + across]
-        shape = remembered[place].shape[1:]
-        given, arriving = _aligned(9 * depth, 1, TILE), _aligned(len(memory), 1, TILE)
-        given[..., math.prod(shape) :] = arriving[..., math.prod(shape) :] = 0
-        _as_grid(given, shape).reshape(3, 3, depth, *shape)[...] = patches[place]
-        _fetch_from_neighbours(_as_grid(arriving, shape), memory, start)
-        changes, news = (_as_grid(np.asarray(part), shape) for part in _diffuse_tile(stage, given, arriving))
-        remembered[place] = news
-        part = np.zeros((depth, shape[0] + 2, shape[1] + 2), np.float32)
-        for (i, j), change in zip(np.ndindex(3, 3), changes.reshape(9, depth, *shape), strict=True):
-            part[:, i : i + shape[0], j : j + shape[1]] += change
-        return part
+    def __init__(self, pool: Executor, shape: tuple[int, ...], alignment: int) -> None:
+        def places(side: int) -> list[Any]:
+            return list(itertools.product(*(range(math.ceil(length / side)) for length in shape)))
 
-    starts = list(itertools.product(range(0, rows, down), range(0, columns, across)))
-    divergence = _sum_of_parts(framed.shape, starts, pool.map(flow, starts))
-    return Flow(_folded(divergence), remembered, None)
+        # Small tiles need a compilation of their own, so they are for pictures that would leave most unused.
+        is_small = len(places(_SMALL_TILE)) <= 4 * len(places(_TILE))
+        self._pool, self._side = pool, math.lcm(_SMALL_TILE if is_small else _TILE, alignment)
+        self._places = places(self._side)
+
+    def diffuse(self, stage: Stage, u: np.ndarray, memory: Tiles | None, level: int) -> Flow:
+        size, width = self._side >> (level + 1), len(stage.bias)
+        if stage.recurrent_weights is None:  # zeros, so that the first stage needs no compilation of its own
+            stage = stage._replace(recurrent_weights=np.zeros((width, width), u.dtype))  # type: ignore[arg-type]
+        nothing = np.zeros((stage.recurrent_weights.shape[1], size, size), u.dtype)  # type: ignore[union-attr]
+        stage, nothing = jax.device_put((stage, nothing))
+        framed, tiles, kernel = _mirrored(u), memory or {}, _compiled(_diffuse_tile)
+
+        def run(place: Place, start: np.ndarray) -> tuple[Array, Array]:
+            around = [tiles.get((place[0] - i, place[1] - j), nothing) for i, j in ((0, 0), *MOVES)]
+            return kernel(
+                stage, _window(framed, start, size + 2), around, (u.shape[1:] - start).astype(np.int32)
+            )
+
+        divergence, news = self._summed(run, size, framed.shape)
+        return Flow(_folded(divergence), news, None)
+
+    def regridded(self, memory: Tiles, skipped: Tiles | None, *, levels: int, width: int) -> Tiles:
+        kernel = _compiled(regridded, "levels", "width")
+
+        def run(place: Place) -> Array:
+            rejoining = skipped and skipped.pop(place)
+            return kernel(memory[place], rejoining, levels=levels, width=width).block_until_ready()
+
+        return dict(zip(self._places, self._pool.map(run, self._places), strict=True))
+
+    def between_patches(
+        self, weights: Any, frames: np.ndarray, memory: Tiles, bounds: np.ndarray, matches: int
+    ) -> tuple[np.ndarray, Tiles]:
+        size, weights = self._side, jax.device_put(weights)
+        kernel = _compiled(diffuse_between_patches, "matches")
+
+        def run(place: Place, start: np.ndarray) -> tuple[Array, Array]:
+            window = _window(frames, start, BEFORE + size + AFTER)
+            return kernel(weights, window, memory[place], (bounds - start).astype(np.int32), matches=matches)
+
+        return self._summed(run, size, (frames.shape[1], *(bounds[1] - bounds[0] + CELL)))
+
+    def _summed(
+        self,
+        run: Callable[[Place, np.ndarray], tuple[Array, Array]],
+        size: int,
+        shape: tuple[int, ...],
+    ) -> tuple[np.ndarray, Tiles]:
+        """Run each tile for its divergence and its memory. Divergences overhang, and add up to `shape`."""
+        starts = size * np.array(self._places)
+        results = list(self._pool.map(lambda *tile: jax.block_until_ready(run(*tile)), self._places, starts))
+        whole = np.zeros(shape, np.float32)
+        for (top, left), (part, _) in zip(starts, results, strict=True):
+            target = whole[:, top : top + part.shape[1], left : left + part.shape[2]]
+            target += np.asarray(part)[:, : target.shape[1], : target.shape[2]]
+        return whole, {place: news for place, (_, news) in zip(self._places, results, strict=True)}
 
 
-def _as_grid(tile: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A view of the tile's first blocks as `(features, *shape)`."""
-    return tile[:, 0, : math.prod(shape)].reshape(-1, *shape)
+def _diffuse_tile(stage: Stage, framed: Array, around: list[Array], extent: Array) -> tuple[Array, Array]:
+    """`around` is the tile's memory, and then that of the tile from which each of `MOVES` comes."""
+    own, *neighbours = (jnp.split(memory, len(MOVES)) for memory in around)
+    arriving = [_moved(own[k], neighbours[k][k], move) for k, move in enumerate(MOVES)]
+    rows, columns = jnp.indices(around[0].shape[1:], sparse=True)
+    inside = (rows < extent[0]) & (columns < extent[1])
+    patches, add_up_patches = jax.vjp(framed_patches, framed)
+    flow = diffuse_patches(stage, patches, jnp.concatenate(arriving))
+    return add_up_patches(jnp.where(inside, flow.divergence, 0))[0], jnp.where(inside, flow.memory, 0)
 
 
-def _fetch_from_neighbours(part: np.ndarray, memory: np.ndarray, start: tuple[int, int]) -> None:
-    """Fill `part` with the blocks of `blocks.exchange(memory)` from `start` on."""
-    for target, source, move in zip(np.split(part, 4), np.split(memory, 4), MOVES, strict=True):
-        top, left = start[0] - move[0], start[1] - move[1]
-        known = source[:, max(top, 0) : top + part.shape[1], max(left, 0) : left + part.shape[2]]
-        i, j = int(top < 0), int(left < 0)
-        bottom, right = i + known.shape[1], j + known.shape[2]
-        target[:, i:bottom, j:right] = known
-        target[:, :i] = target[:, bottom:] = target[..., :j] = target[..., right:] = 0
+def _moved(own: Array, neighbour: Array, move: tuple[int, int]) -> Array:
+    """Shift by one block, and fill the gap from the neighbour's edge."""
+    axis = 1 if move[0] else 2
+    first, second = (neighbour, own) if sum(move) > 0 else (own, neighbour)
+    cut = -sum(move) % own.shape[axis]
+    return jnp.concatenate(
+        [lax.slice_in_dim(first, cut, None, 1, axis), lax.slice_in_dim(second, 0, cut, 1, axis)], axis
+    )
+
+
+def _window(whole: np.ndarray, start: np.ndarray, size: int) -> np.ndarray:
+    """A copy, with zeros beyond the end."""
+    window = np.zeros((*whole.shape[:-2], size, size), np.float32)
+    known = whole[..., start[0] : start[0] + size, start[1] : start[1] + size]
+    window[..., : known.shape[-2], : known.shape[-1]] = known
+    return window
 
 
 def _mirrored(u: np.ndarray) -> np.ndarray:
@@ -112,55 +170,16 @@ def _borders(framed: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return rows + [(pixels[..., ghost], pixels[:, ::-1, ..., inner]) for ghost, inner in ends]
 
 
-def _sum_of_parts(shape: tuple[int, ...], starts: Iterable[Any], parts: Iterable[np.ndarray]) -> np.ndarray:
-    whole = np.zeros(shape, np.float32)
-    for (top, left), part in zip(starts, parts, strict=True):
-        whole[:, top : top + part.shape[1], left : left + part.shape[2]] += part
-    return whole
+@functools.cache
+def _compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    return jax.jit(function, static_argnames=static, compiler_options=_known_options())
 
 
-def _non_local_stage(
-    pool: Executor, weights: Any, frames: np.ndarray, memory: np.ndarray, bounds: np.ndarray, matches: int
-) -> tuple[np.ndarray, np.ndarray]:
-    _, rows, columns = memory.shape
-    side = BEFORE + CELL * PATCH_TILE + AFTER
-    weights, remembered = jax.device_put(weights), np.empty_like(memory)
-
-    def flow(start: tuple[int, int]) -> np.ndarray:
-        cells = np.s_[:, start[0] : start[0] + PATCH_TILE, start[1] : start[1] + PATCH_TILE]
-        top, left = corner = CELL * np.array(start)
-        part, news = _diffuse_patch_tile(
-            weights,
-            _padded(frames[..., top : top + side, left : left + side], (side, side)),
-            _padded(memory[cells], (PATCH_TILE, PATCH_TILE)),
-            (bounds - corner).astype(np.int32),
-            matches,
-        )
-        _, height, width = remembered[cells].shape
-        remembered[cells] = np.asarray(news)[:, :height, :width]
-        return np.asarray(part)[:, : CELL * (height + 1), : CELL * (width + 1)]
-
-    starts = list(itertools.product(range(0, rows, PATCH_TILE), range(0, columns, PATCH_TILE)))
-    shape = (frames.shape[1], CELL * (rows + 1), CELL * (columns + 1))
-    return _sum_of_parts(shape, CELL * np.array(starts), pool.map(flow, starts)), remembered
-
-
-def _padded(window: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    tile = _aligned(*window.shape[:-2], *shape)
-    tile[...] = 0
-    tile[..., : window.shape[-2], : window.shape[-1]] = window
-    return tile
-
-
-def _aligned(*shape: int) -> np.ndarray:
-    """An empty array that starts at a multiple of 64 bytes, so that XLA takes it without a copy."""
-    spare = np.empty(math.prod(shape) + 16, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
-
-
-@jax.jit
-def _diffuse_tile(stage: Stage, patches: Any, arriving: Any) -> tuple[Any, ...]:
-    return diffuse_patches(stage, patches, arriving)[:2]
-
-
-_diffuse_patch_tile = jax.jit(diffuse_between_patches, static_argnames="matches")
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go. They change only the speed, so a version that lacks one gets none."""
+    try:
+        jax.jit(lambda: None, compiler_options=COMPILER_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return COMPILER_OPTIONS

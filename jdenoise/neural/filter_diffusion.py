@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,8 @@ from jdenoise.neural.blocks import FILTER_SIZE
 from jdenoise.neural.stage import Stage
 from jdenoise.neural.staged import StagedDiffusion
 from jdenoise.neural.starting import check_sizes, cosine_bank, random_weights
+
+ByStage = Array | tuple[Array, ...]
 
 
 class FilterDiffusion(StagedDiffusion):
@@ -33,17 +36,19 @@ class FilterDiffusion(StagedDiffusion):
     (5, 7)
     """
 
-    filters: Array
-    response_weights: Array
-    recurrent_weights: Array
-    bias: Array
-    gate: Array
-    gate_bias: Array
+    filters: ByStage
+    response_weights: ByStage
+    recurrent_weights: ByStage
+    bias: ByStage
+    gate: ByStage
+    gate_bias: ByStage
     mu: Any = parameter(allow_zero=True)
     levels: tuple[int, ...] = static()
     noise_level: float = constant(25.0)
 
     former_names: ClassVar[dict[str, str]] = {"sense": "response_weights", "recall": "recurrent_weights"}
+    # Needed by weights that have not seen very weak noise. See `overshoot`.
+    limits_overshoot: ClassVar[bool] = True
 
     @classmethod
     def create(
@@ -77,18 +82,19 @@ class FilterDiffusion(StagedDiffusion):
             filters - filters.mean((-2, -1), keepdims=True),
             self.response_weights[index],
             self.recurrent_weights[index - 1] if index else None,
-            self.bias[index],
+            self.bias[index].reshape(-1, 1),
             self.gate[index],
-            self.gate_bias[index],
+            self.gate_bias[index].reshape(-1, 1),
             self.mu[index] if np.ndim(self.mu) else self.mu,
         )
 
     @property
     def channels(self) -> int:
-        return self.filters.shape[-1] // FILTER_SIZE**2
+        return jax.tree.leaves(self.filters)[0].shape[-1] // FILTER_SIZE**2
 
     def overlap(self, spacing: Spacing | None = None) -> int:
-        return self.reach + overshoot.REACH
+        return self.reach + self.limits_overshoot * overshoot.REACH
 
     def apply(self, picture: Any, spacing: Spacing | None) -> Any:
-        return overshoot.limited(picture, super().apply(picture, spacing), self.noise_level)
+        denoised = super().apply(picture, spacing)
+        return overshoot.limited(picture, denoised, self.noise_level) if self.limits_overshoot else denoised

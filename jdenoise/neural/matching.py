@@ -3,12 +3,16 @@
 Patches are 8x8, and are named by their top left corner in a *frame*: an image with `BEFORE` more pixels
 above and to the left, and `AFTER` more below and to the right. One patch is centred on each 4x4 cell of the
 image. The 64 patches of a square of 32x32 pixels share one window of candidates, so that all their distances
-come from one convolution.
+come from matrix products.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jdenoise.pde.grid import add_up
 
 PATCH, CELL, SQUARE = 8, 4, 32
 _CANDIDATES = 64  # along the side of a square's window
@@ -24,6 +28,8 @@ PRODUCTS_A_PATCH = (_CANDIDATES * _TAPS) ** 2
 _NEAR_TIE = 0.02  # as a share of the distance
 _LEAST_DISTANCE = 0.1  # far below what noise leaves between estimates of one patch
 _FAR = 1e30
+# How many candidates of each hand are compared at a time. Their distances then stay in the cache.
+_ROUND = 31
 
 
 def own_corners(rows: int, columns: int) -> np.ndarray:
@@ -48,13 +54,21 @@ def similar_patches(frame: Array, bounds: Array, count: int) -> tuple[Array, Arr
     jump when rounding tips the tie. It is 0 too for a hand with no candidate inside `bounds`.
     """
     down, across = ((side - BEFORE - AFTER) // SQUARE for side in frame.shape)
-    frame = lax.stop_gradient(frame).astype(jnp.float32)
-    # Sums of 2x2 pixels describe a patch nearly as well, in a quarter of the numbers.
-    sums = frame[:-1, :-1] + frame[:-1, 1:] + frame[1:, :-1] + frame[1:, 1:]
+    shapes = _shapes(lax.stop_gradient(frame).astype(jnp.float32))
+    inside = is_inside(jnp.stack(jnp.indices(shapes.shape[1:]), -1), bounds)
+    # With these rows, a product with a query is the squared distance. What is outside is far from all.
+    energies = jnp.where(inside, add_up(shape**2 for shape in shapes), _FAR)
+    candidates = jnp.concatenate([shapes, jnp.stack([energies, jnp.ones_like(energies)])])
+    candidates = jnp.moveaxis(candidates, 0, -1)
 
     def search(origin: Array) -> tuple[Array, Array]:
-        window = lax.dynamic_slice(sums, origin, (_WINDOW - 1, _WINDOW - 1))
-        best, least, next_least = _best_of_each_hand(_distances(window, bounds - origin), count)
+        window = lax.dynamic_slice(
+            candidates, (*origin, np.int32(0)), (_CANDIDATES, _CANDIDATES, _TAPS**2 + 2)
+        )
+        places = np.s_[BEFORE - OVERHANG : BEFORE - OVERHANG + SQUARE : CELL]
+        own = lax.collapse(window[places, places, :-2], 0, 2).T
+        queries = jnp.concatenate([-2 * own, jnp.ones_like(own[:1]), (own**2).sum(0, keepdims=True)])
+        best, least, next_least = _best_of_each_hand(lax.collapse(window, 0, 2), queries, count)
         lead = jnp.minimum((next_least - least) / (_NEAR_TIE * (least + _LEAST_DISTANCE)), 1)
         lead = jnp.where(least < _FAR / 2, lead, 0)
         return origin + jnp.stack(jnp.divmod(best, _CANDIDATES), -1), lead**2 * (3 - 2 * lead)
@@ -75,48 +89,50 @@ def patches_at(frame: Array, corners: Array | np.ndarray) -> Array:
     return patches.reshape(*corners.shape[:-1], len(frame), PATCH**2)
 
 
-def _distances(window: Array, bounds: Array) -> Array:
-    """Squared distances `(candidates, own patches)` within one square's window of 2x2 sums."""
-    window -= window[BEFORE, BEFORE]
-    corners = np.indices((_CANDIDATES, _CANDIDATES)).reshape(2, -1).T
-    grid = own_corners(SQUARE // CELL, SQUARE // CELL)
-    taps = grid[:, None] + 2 * np.indices((_TAPS, _TAPS)).reshape(2, -1).T
-    own = window[taps[..., 0], taps[..., 1]]
-    own -= own.mean(1, keepdims=True)
-    products = lax.conv_general_dilated(
-        window[None, :, :, None],
-        own.T.reshape(_TAPS, _TAPS, 1, -1),
-        window_strides=(1, 1),
-        padding="VALID",
-        rhs_dilation=(2, 2),
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        precision=lax.Precision.HIGHEST,
-    ).reshape(len(corners), -1)
-    energy = jnp.where(is_inside(corners, bounds), _energies(window).ravel(), _FAR)
-    too_near = np.abs(corners[:, None] - grid).max(-1) < _LEAST_OFFSET
-    return energy[:, None] + (own**2).sum(1) - 2 * products + np.float32(_FAR) * too_near
+def _shapes(frame: Array) -> Array:
+    """For the patch at each corner, its sums of 2x2 pixels about their mean: `(16, height, width)`.
+
+    They describe it nearly as well as its pixels, in a quarter of the numbers.
+    """
+    sums = frame[:-1, :-1] + frame[:-1, 1:] + frame[1:, :-1] + frame[1:, 1:]
+    height, width = (side - PATCH + 1 for side in frame.shape)
+    taps = [sums[2 * i :, 2 * j :][:height, :width] for i, j in np.ndindex(_TAPS, _TAPS)]
+    steps = jnp.stack(taps) - taps[0]  # so that brightness costs no digits
+    return steps - add_up(steps) / len(taps)
 
 
-def _energies(window: Array) -> Array:
-    """Each candidate's sum of squares about its mean."""
-    first, *others = (
-        window[2 * i :, 2 * j :][:_CANDIDATES, :_CANDIDATES] for i, j in np.ndindex(_TAPS, _TAPS)
+def _best_of_each_hand(candidates: Array, queries: Array, count: int) -> tuple[Array, Array, Array]:
+    """For each query and the candidates `k`, `k + count`, ...: the best one, its distance, and the next."""
+    per_round = min(_ROUND, _CANDIDATES**2 // count)
+    dealt = np.arange(_CANDIDATES**2 // (per_round * count) * per_round * count)
+    corners = np.stack(np.divmod(dealt, _CANDIDATES), -1)
+    too_near = np.abs(corners[:, None] - own_corners(SQUARE // CELL, SQUARE // CELL)).max(-1) < _LEAST_OFFSET
+    # Positive floats sort as their bits do. A candidate's turn rides in the last ones, as `argmin` is slow.
+    mask = (1 << (per_round - 1).bit_length()) - 1
+    nearest, farthest = np.array([1e-6, _FAR], np.float32).view(np.int32)
+
+    def play(standing: Array, round_: Any) -> tuple[Array, Array]:
+        first, barred = round_
+        some = lax.dynamic_slice_in_dim(candidates, first, per_round * count)
+        distances = jnp.matmul(some, queries, precision=lax.Precision.HIGHEST).reshape(barred.shape)
+        bits = jnp.maximum(
+            lax.bitcast_convert_type(distances, jnp.int32), jnp.where(barred, farthest, nearest)
+        )
+        least, next_least = standing
+        for turn in range(per_round):
+            tagged = bits[turn] & ~mask | turn
+            least, next_least = (
+                jnp.minimum(least, tagged),
+                jnp.minimum(next_least, jnp.maximum(least, tagged)),
+            )
+        return jnp.stack([least, next_least]), standing[0]
+
+    firsts = dealt[:: per_round * count].astype(np.int32)
+    start = jnp.full_like(queries, np.iinfo(np.int32).max, jnp.int32, shape=(2, count * queries.shape[1]))
+    final, earlier = lax.scan(play, start, (firsts, too_near.reshape(len(firsts), per_round, -1)))
+    winning_round = add_up((leader > final[0]).astype(jnp.int32) for leader in earlier) - 1
+    turn = (winning_round * per_round + (final[0] & mask)).reshape(count, -1)
+    least, next_least = lax.bitcast_convert_type(jnp.minimum(final, farthest), jnp.float32).reshape(
+        2, count, -1
     )
-    steps = [tap - first for tap in others]  # so that brightness costs no digits
-    return sum(step**2 for step in steps) - sum(steps, 0 * first) ** 2 / _TAPS**2
-
-
-def _best_of_each_hand(distances: Array, count: int) -> tuple[Array, Array, Array]:
-    """Among the rows `k`, `k + count`, ... of each column: the best row, its distance, and the next."""
-    turns = np.arange(len(distances), dtype=np.int32)[:, None] // count
-    mask = (1 << int(turns.max()).bit_length()) - 1
-
-    def bits(numbers: Array) -> Array:
-        return lax.bitcast_convert_type(numbers, jnp.int32)
-
-    # The turn rides in the distance's last bits, since `min` is many times faster than `argmin`.
-    tagged = lax.bitcast_convert_type(bits(jnp.maximum(distances, 1e-6)) & ~mask | turns, jnp.float32)
-    hands = tagged[: len(tagged) // count * count].reshape(-1, count, tagged.shape[1])
-    least = hands.min(0)
-    best = (bits(least) & mask) * count + np.arange(count, dtype=np.int32)[:, None]
-    return best, least, jnp.where(hands > least, hands, _FAR).min(0)
+    return turn * count + np.arange(count, dtype=np.int32)[:, None], least, next_least

@@ -39,7 +39,8 @@ def diffuse_between_patches(
         part[:, :rows, :columns] for part in matching.similar_patches(brightness, bounds, matches)
     )
     found, corners = found.reshape(matches, -1, 2), matching.own_corners(rows, columns)
-    own, others = matching.patches_at(u, corners), matching.patches_at(u, found)
+    own = matching.patches_at(u, corners)
+    others, removed = jnp.split(matching.patches_at(jnp.concatenate([u, u - noisy]), found), 2, -2)
     state = memory.reshape(len(memory), -1)
 
     differences = own - others
@@ -48,7 +49,6 @@ def diffuse_between_patches(
     likeness = -jax.nn.softplus(sharpness) * jnp.log(distances + _positive(tolerance))
     sureness = sureness.reshape(likeness.shape)
     shares = jax.nn.softmax(likeness + jnp.log(sureness + 1e-30), 0) * jnp.minimum(sureness.sum(0), 1)
-    removed = others - matching.patches_at(noisy, found)
     pooled = [_weighted_sum(shares, part) for part in (differences, removed)]
 
     bank = weights["filters"].reshape(len(weights["filters"]), len(u), -1)

@@ -1,36 +1,37 @@
 """Filter-bank diffusion with wide coarse levels, and flux between similar patches."""
 
+import itertools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jdenoise.core.checks import require_count
-from jdenoise.core.module import constant, static
+from jdenoise.core.module import static
 from jdenoise.errors import InputError
 from jdenoise.neural import blocks, matching
 from jdenoise.neural.blocks import FILTER_SIZE
+from jdenoise.neural.filter_diffusion import FilterDiffusion
 from jdenoise.neural.matching import OVERHANG, PATCH, SQUARE
-from jdenoise.neural.stage import Stage
-from jdenoise.neural.staged import StagedDiffusion
+from jdenoise.neural.runner import Runner
 from jdenoise.neural.starting import check_sizes, cosine_bank, random_weights
 
 Weights = dict[str, Array]
 
 
-class PyramidDiffusion(StagedDiffusion):
+class PyramidDiffusion(FilterDiffusion):
     """The stages of `FilterDiffusion`, each level with its own size, and one non-local stage among them.
 
     A level has a quarter of the blocks of the one below, so its memory can be twice as wide for the same
     time. The non-local stage follows the last stage of level 1. It matches patches of the estimate so far,
     and lets flux pass between them. Make a new model with `create`, or add that stage with `with_non_local`.
 
+    The fields of `FilterDiffusion` are tuples here, with an array for each local stage.
+
     Attributes:
-        stages: the weights of each local stage.
-        non_local: those of the non-local stage, or None.
-        levels: how many times the image is halved for each local stage.
+        non_local: the weights of the non-local stage, or None.
         matches: how many similar patches each patch draws on.
 
     >>> model = PyramidDiffusion.create(levels=[0, 1, 0], filters=[8, 8], widths=[8, 16])
@@ -38,14 +39,14 @@ class PyramidDiffusion(StagedDiffusion):
     (5, 7)
     """
 
-    stages: tuple[Weights, ...]
+    mu: Array  # a weight of either sign
     non_local: Weights | None = None
-    levels: tuple[int, ...] = static(())
     matches: int = static(11)
-    noise_level: float = constant(25.0)
+
+    limits_overshoot: ClassVar[bool] = False
 
     @classmethod
-    def create(
+    def create(  # type: ignore[override]
         cls,
         *,
         levels: Sequence[int] = (1, 0, 1, 0, 0),
@@ -65,23 +66,18 @@ class PyramidDiffusion(StagedDiffusion):
                 f"filters and widths need an entry for each level up to {max(levels)}, and widths must not "
                 f"fall, got {list(filters)} and {list(widths)}"
             )
-        rng = np.random.default_rng(seed)
-        stages = []
-        for index, level in enumerate(levels):
-            count, width = filters[level], widths[level]
-            stage = {
-                "filters": _bank(count, channels, FILTER_SIZE, rng),
-                "response_weights": random_weights(rng, 0.7, width, count),
-                "bias": jnp.zeros(width, jnp.float32),
-                "gate": random_weights(rng, 0.3, count, width),
-                "gate_bias": jnp.full(count, -2, jnp.float32),
-                "mu": jnp.array(0.02, jnp.float32),
-            }
-            if index:
-                arriving = widths[min(level, levels[index - 1])]
-                stage["recurrent_weights"] = random_weights(rng, 0.7, width, arriving)
-            stages.append(stage)
-        model = cls(stages=tuple(stages), levels=tuple(levels))
+        rng, sizes = np.random.default_rng(seed), [(widths[level], filters[level]) for level in levels]
+        moves = itertools.pairwise(levels)
+        model = cls(
+            filters=tuple(_bank(count, channels, FILTER_SIZE, rng) for _, count in sizes),
+            response_weights=tuple(random_weights(rng, 0.7, width, count) for width, count in sizes),
+            recurrent_weights=tuple(random_weights(rng, 0.7, widths[b], widths[min(a, b)]) for a, b in moves),
+            bias=tuple(jnp.zeros(width, jnp.float32) for width, _ in sizes),
+            gate=tuple(random_weights(rng, 0.3, count, width) for width, count in sizes),
+            gate_bias=tuple(jnp.full(count, -2, jnp.float32) for _, count in sizes),
+            mu=jnp.full(len(levels), 0.02, jnp.float32),
+            levels=tuple(levels),
+        )
         return model.with_non_local(matches=matches, seed=seed) if matches else model
 
     def with_non_local(self, *, filters: int = 64, width: int = 64, matches: int = 11, seed: int = 0) -> Self:
@@ -90,7 +86,7 @@ class PyramidDiffusion(StagedDiffusion):
         require_count("matches", matches, least=1)
         if 1 not in self.levels:
             raise InputError(f"the non-local stage follows a stage of level 1, got levels {self.levels}")
-        rng, memory = np.random.default_rng(seed), len(self.stages[self._last_of_level_1]["bias"])
+        rng, memory = np.random.default_rng(seed), len(self.bias[self._last_of_level_1])
         weights = {
             "filters": _bank(filters, self.channels, PATCH, rng),
             "kernel": jnp.zeros((2, memory), jnp.float32),
@@ -102,23 +98,6 @@ class PyramidDiffusion(StagedDiffusion):
             "report": jnp.zeros((memory, width), jnp.float32),
         }
         return self.replace(non_local=weights, matches=matches)
-
-    def stage(self, index: int) -> Stage:
-        weights = self.stages[index]
-        filters = weights["filters"].reshape(-1, self.channels, FILTER_SIZE, FILTER_SIZE)
-        return Stage(
-            filters - filters.mean((-2, -1), keepdims=True),
-            weights["response_weights"],
-            weights.get("recurrent_weights"),
-            weights["bias"][:, None],
-            weights["gate"],
-            weights["gate_bias"][:, None],
-            weights["mu"],
-        )
-
-    @property
-    def channels(self) -> int:
-        return self.stages[0]["filters"].shape[-1] // FILTER_SIZE**2
 
     @property
     def alignment(self) -> int:
@@ -132,9 +111,7 @@ class PyramidDiffusion(StagedDiffusion):
     def _last_of_level_1(self) -> int:
         return max(index for index, level in enumerate(self.levels) if level == 1)
 
-    def _after_stage(
-        self, index: int, u: Any, noisy: Any, memory: Any, between_patches: Any
-    ) -> tuple[Any, Any]:
+    def _after_stage(self, index: int, u: Any, noisy: Any, memory: Any, runner: Runner) -> tuple[Any, Any]:
         if self.non_local is None or index != self._last_of_level_1:
             return u, memory
         xp = u.__array_namespace__()
@@ -142,7 +119,7 @@ class PyramidDiffusion(StagedDiffusion):
         height, width = images.shape[2:]
         margins = [(matching.BEFORE, matching.AFTER + -side % SQUARE) for side in (height, width)]
         bounds = matching.BEFORE + np.array([[0, 0], [height, width]])
-        divergence, memory = between_patches(
+        divergence, memory = runner.between_patches(
             self.non_local, xp.pad(images, [(0, 0), (0, 0), *margins]), memory, bounds, self.matches
         )
         return u - blocks.to_blocks(divergence[:, OVERHANG:-OVERHANG, OVERHANG:-OVERHANG]), memory

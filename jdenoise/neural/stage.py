@@ -46,3 +46,9 @@ def diffuse_patches(stage: Stage, patches: Array, arriving: Array | None) -> Flo
     conductance = jax.nn.sigmoid(mix(stage.gate, memory) + stage.gate_bias[..., None])
     flux = (conductance * responses).astype(patches.dtype)
     return Flow(mix(_TIME_STEP * bank.T, flux), memory, conductance)
+
+
+def regridded(memory: Array, skipped: Array | None, *, levels: int, width: int) -> Array:
+    """The first `width` features on a grid that is coarser by `levels`, with those that `skipped` it."""
+    moved = blocks.resampled(memory[:width], levels)
+    return moved if skipped is None else moved + skipped

@@ -15,9 +15,11 @@ from jdenoise.core.meshes import on_any_mesh
 from jdenoise.errors import InputError
 from jdenoise.neural import blocks
 from jdenoise.neural.cache_tiles import run_in_cache_tiles
-from jdenoise.neural.non_local import diffuse_between_patches
+from jdenoise.neural.runner import Runner
 from jdenoise.neural.stage import Flow, Stage, diffuse
 from jdenoise.pde.channels import checked_image, from_channels_first, to_channels_first
+
+Steps = Iterator[tuple[Callable[[], Any], Any]]
 
 
 class StagedDiffusion(Denoiser):
@@ -88,16 +90,14 @@ class StagedDiffusion(Denoiser):
 
         return on_any_mesh(run, image, self)
 
-    def evolve(
-        self,
-        picture: Any,
-        diffuse: Callable[..., Flow] = diffuse,
-        between_patches: Callable[..., Any] = diffuse_between_patches,
-    ) -> Iterator[tuple[Callable[[], Any], Any]]:
+    def evolve(self, picture: Any, diffuse: Callable[..., Flow] = diffuse) -> Steps:
         """After each stage, yield a function that gives the picture, and the conductances.
 
-        `picture` is `(channels, height, width)`, in JAX or NumPy: whichever the stages work with.
+        `picture` is `(channels, height, width)`, in JAX or NumPy: whichever `diffuse` works with.
         """
+        return self._evolve(picture, Runner(diffuse))
+
+    def _evolve(self, picture: Any, runner: Runner) -> Steps:
         _, height, width = picture.shape
         padding = [(0, 0), (0, -height % self._coarsest_block), (0, -width % self._coarsest_block)]
         # Centred, so that the filters' zero mean is exact on a flat image of any brightness.
@@ -115,23 +115,19 @@ class StagedDiffusion(Denoiser):
             if index and level != (previous := self.levels[index - 1]):
                 if level > previous:
                     skipped[previous] = memory
-                else:
-                    memory = memory[: len(stage.bias)]
-                memory = blocks.resampled(memory, level - previous)
-                if level < previous and level in skipped:
-                    memory = memory + skipped.pop(level)
+                rejoining = skipped.pop(level, None) if level < previous else None
+                features = stage.recurrent_weights.shape[1]  # type: ignore[union-attr]
+                memory = runner.regridded(memory, rejoining, levels=level - previous, width=features)
             for _ in range(level):
                 coarse = blocks.halved(coarse)
-            divergence, memory, conductance = diffuse(stage, coarse, memory)
+            divergence, memory, conductance = runner.diffuse(stage, coarse, memory, level)
             for _ in range(level):
                 divergence = blocks.doubled(divergence)
             u = u - divergence - stage.mu * (u - noisy)
-            u, memory = self._after_stage(index, u, noisy, memory, between_patches)
+            u, memory = self._after_stage(index, u, noisy, memory, runner)
             yield functools.partial(restored, u), conductance
 
-    def _after_stage(
-        self, index: int, u: Any, noisy: Any, memory: Any, between_patches: Any
-    ) -> tuple[Any, Any]:
+    def _after_stage(self, index: int, u: Any, noisy: Any, memory: Any, runner: Runner) -> tuple[Any, Any]:
         return u, memory
 
     @property

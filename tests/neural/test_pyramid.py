@@ -54,13 +54,9 @@ def test_a_period_of_odd_pixels_is_found_across_squares_and_under_changing_light
 
 def test_local_stages_of_one_size_are_those_of_filter_diffusion():
     same = jd.FilterDiffusion.create(levels=[1, 0], filters=4, width=4)
-    stages = [same.stage(index)._asdict() for index in range(2)]
-    for index, stage in enumerate(stages):
-        stage.update(
-            filters=same.filters[index], bias=stage["bias"][:, 0], gate_bias=stage["gate_bias"][:, 0]
-        )
+    by_stage = {name: tuple(value) for name, value in vars(same).items() if np.ndim(value) > 1}
     np.testing.assert_allclose(
-        jd.PyramidDiffusion(tuple(stages), levels=(1, 0))(IMAGE), same(IMAGE), atol=1e-3
+        jd.PyramidDiffusion(**by_stage, mu=same.mu, levels=(1, 0))(IMAGE), same(IMAGE), atol=1e-3
     )
 
 
@@ -77,9 +73,7 @@ def test_the_fast_path_equals_the_plain_one(channels, shape):
     colour = jd.PyramidDiffusion.create(levels=[1], filters=[6, 6], widths=[4, 4], channels=3)
     model = MODEL if channels == 1 else opened(colour)
     picture = 25 * np.random.default_rng(1).standard_normal((channels, *shape), np.float32)
-    differences = np.abs(run_in_cache_tiles(model, picture) - model(picture, channel_axis=0))
-    assert np.quantile(differences, 0.99) < 1e-3
-    assert differences.max() < 0.02  # a match that is fading out magnifies rounding
+    np.testing.assert_allclose(run_in_cache_tiles(model, picture), model(picture, channel_axis=0), atol=5e-3)
 
 
 def test_no_pixel_matters_beyond_the_stated_reach():
@@ -98,10 +92,14 @@ def test_the_result_does_not_jump_where_matches_change():
         results = np.stack([run_in_cache_tiles(MODEL, start + step * way) for step in steps])
         bends = np.abs(np.diff(results, 2, axis=0)).max((1, 2, 3))
         ends = steps[bends.argmax() :][[0, 2]]
-    assert bends.max() < 0.1  # an unfaded tie jumps by 8, and the distances' last bit is 0.6% of a fade
+    assert bends.max() < 0.02  # an unfaded tie jumps by 8
 
 
-def test_gradients_match_finite_differences():
+def test_gradients_match_finite_differences_while_the_matches_are_held(monkeypatch):
+    frame = np.pad(IMAGE, [(BEFORE, AFTER + -side % 32) for side in IMAGE.shape])
+    bounds = BEFORE + np.array([[0, 0], IMAGE.shape])
+    held = jax.device_get(jax.jit(matching.similar_patches, static_argnums=2)(frame, bounds, MODEL.matches))
+    monkeypatch.setattr(matching, "similar_patches", lambda *_: held)
     with jax.enable_x64():
         point = jax.tree.map(lambda leaf: np.asarray(leaf, float), (MODEL, IMAGE))
         way = jax.tree.map(lambda leaf: RNG.normal(size=leaf.shape), point)
