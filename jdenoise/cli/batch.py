@@ -2,13 +2,12 @@
 
 import os
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files import is_image_name
 from jdenoise.imaging.files.formats import NAMES, ZARR, is_store
 
@@ -63,7 +62,7 @@ def _jobs_into(folder: Path, inputs: Sequence[Path]) -> list[Job]:
     if strays:
         more = f" and {len(strays) - STRAYS_NAMED} more" if len(strays) > STRAYS_NAMED else ""
         message = f"skipped, as not image files: {', '.join(strays[:STRAYS_NAMED])}{more}"
-        warnings.warn(message, JdenoiseWarning, stacklevel=3)
+        warn(message)
     return jobs
 
 

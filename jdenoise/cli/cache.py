@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from jdenoise.errors import JdenoiseWarning
+from jdenoise.errors import warn
 
 MAX_BYTES = 256 * 2**20
 ENTRY_NAME = re.compile(r".*-[0-9a-f]{64}-cache")  # nothing else in the folder is ever deleted
@@ -51,9 +51,7 @@ def private_folder() -> Path | None:
             return folder
     except (OSError, RuntimeError):  # such as a read-only or unknown home
         return None
-    warnings.warn(
-        f"the compilation cache is off, as others can write to {folder}", JdenoiseWarning, stacklevel=2
-    )
+    warn(f"the compilation cache is off, as others can write to {folder}")
     return None
 
 

@@ -1,10 +1,9 @@
 """Finding the images of a data folder."""
 
-import warnings
 from pathlib import Path
 from typing import Literal
 
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files import is_image_name
 
 
@@ -23,7 +22,7 @@ def image_paths(folder: Path) -> list[Path]:
         raise InputError(f"the folder {folder} holds no images")
     if strays:
         message = f"skipped {len(strays)} file(s) in {folder} that are not images: {_some(strays)}"
-        warnings.warn(message, JdenoiseWarning, stacklevel=2)
+        warn(message)
     return images
 
 
@@ -39,7 +38,7 @@ def one_side(folder: Path, side: Literal["noisy", "clean"]) -> list[Path]:
     unwanted = {place for place in below if place.name == other and holds_pairs(place.parent)}
     if unwanted:
         message = f"left out {_some(sorted(map(str, unwanted)))}, as only {side} images are wanted here"
-        warnings.warn(message, JdenoiseWarning, stacklevel=2)
+        warn(message)
     if not (kept := [path for path in paths if unwanted.isdisjoint(path.parents)]):
         raise InputError(f"the folder {folder} holds no {side} images")
     return kept

@@ -10,9 +10,9 @@ import dask
 import dask.array as da
 import numpy as np
 
-from jdenoise.errors import InputError, JdenoiseWarning, warn
+from jdenoise.errors import JdenoiseWarning, warn
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.outcome import Tally, stored
+from jdenoise.inference.outcome import Tally, finished_window, require_storable
 from jdenoise.inference.plan import Plan
 
 # Thin chunks are joined until a block spans this many margins, so that the overlaps are not most of the work.
@@ -126,14 +126,11 @@ def _denoise_block(
 ) -> np.ndarray:
     plans, spans, dtype = work
     window, keep = zip(*(along[index] for along, index in zip(spans, block_id, strict=False)), strict=True)
-    if dtype.kind in "biu" and not np.isfinite(pixels).all():
-        raise InputError(f"the image has NaN or infinite pixels, which {dtype} cannot hold")
+    require_storable(pixels, dtype)
     result, tally = np.empty(pixels[keep].shape, dtype), Tally(dtype)
     for plan in plans:
         own, own_valid = pixels[..., plan.channels], None if valid is None else valid[..., plan.channels]
-        denoised, is_result = (part[keep] for part in plan.denoise(own, own_valid, window))
-        result[..., plan.channels] = kept = stored(own[keep], denoised, is_result, dtype)
-        tally.add(own[keep], None if own_valid is None else own_valid[keep], denoised, is_result, kept)
+        result[..., plan.channels] = finished_window(plan, own, own_valid, window, keep, tally)
     tally.report(expects_change=False, warn=_warn_client)  # one block may well be empty
     return result
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from jdenoise.errors import InputError, warn
 from jdenoise.imaging.arrays import cast_like
+from jdenoise.imaging.tiles import Region
+from jdenoise.inference.plan import Plan
 
 # Rounding loses signal if it changes this share of the values by this share of themselves.
 _MANY, _MUCH = 0.1, 0.2
@@ -30,6 +32,21 @@ def stored(pixels: Any, denoised: Any, is_result: Any, dtype: np.dtype) -> Any:
         return cast_like(denoised, dtype)
     kept = pixels if pixels.dtype == dtype else cast_like(xp.asarray(pixels, float), dtype)
     return xp.where(is_result, cast_like(xp.where(is_result, denoised, 0), dtype), kept)
+
+
+def require_storable(pixels: np.ndarray, dtype: np.dtype) -> None:
+    if dtype.kind in "biu" and not np.isfinite(pixels).all():
+        raise InputError(f"the image has NaN or infinite pixels, which {dtype} cannot hold")
+
+
+def finished_window(
+    plan: Plan, pixels: np.ndarray, valid: np.ndarray | None, window: Region, keep: Region, tally: "Tally"
+) -> np.ndarray:
+    """The part `keep` of one window of the plan's channels: denoised, in the tally's dtype, and counted."""
+    denoised, is_result = (part[keep] for part in plan.denoise(pixels, valid, window))
+    kept = stored(pixels[keep], denoised, is_result, tally.dtype)
+    tally.add(pixels[keep], None if valid is None else valid[keep], denoised, is_result, kept)
+    return kept
 
 
 def _count(flags: np.ndarray) -> int:

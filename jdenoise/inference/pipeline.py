@@ -20,7 +20,7 @@ from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import split_batch_axis
 from jdenoise.imaging.pictures import Picture, as_array, broadcast_valid, is_lazy, masked_like
 from jdenoise.imaging.tiles import mirrored_window
-from jdenoise.inference.outcome import Tally, result_dtype, stored
+from jdenoise.inference.outcome import Tally, finished_window, require_storable, result_dtype, stored
 from jdenoise.inference.plan import Plan
 from jdenoise.inference.request import Request, warn_of_noise
 from jdenoise.noise.model import NoiseModel
@@ -111,9 +111,7 @@ def _denoise_tiles(
             )
             place = result[..., plan.channels][target]  # short of `target` where the window passes the end
             keep = tuple(slice(k.start, k.start + n) for k, n in zip(keep, place.shape, strict=False))
-            denoised, is_result = (part[keep] for part in plan.denoise(pixels, valid, window))
-            place[...] = stored(pixels[keep], denoised, is_result, dtype)
-            tally.add(pixels[keep], None if valid is None else valid[keep], denoised, is_result, place)
+            place[...] = finished_window(plan, pixels, valid, window, keep, tally)
             progress(index + done / len(tiles), len(plans))
     tally.report(expects_change=any(plan.sigma * plan.strength for plan in plans))
     return result
@@ -194,6 +192,5 @@ def _has_gaps(picture: Picture, dtype: np.dtype) -> bool:
             raise InputError(
                 f"the image has {count} infinite pixel value(s): mark them as missing with valid"
             )
-        if dtype.kind in "biu":
-            raise InputError(f"the image has NaN or infinite pixels, which {dtype} cannot hold")
+        require_storable(colours, dtype)
     return valid is not None or bool(odd.any())

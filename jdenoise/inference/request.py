@@ -60,7 +60,8 @@ class Request:
         noise = self.noise if model.is_fitted else NoiseModel(1.0)  # any noise: the model will ignore it
         if noise is None and self.sigma is None:
             picture.require_values()
-            noise = measure(take_sample(picture)).noise if as_colour and size < count else None
+            if as_colour and size < count:  # denoised one by one, but best measured together
+                noise = measure(take_sample(picture), as_colour=True).noise
         for channels in (slice(first, first + size) for first in range(0, count, size)):
             sample = take_sample(picture, channels)
             own = self._noise_in(sample, as_colour) if noise is None else noise.of_channels(channels, count)
@@ -82,9 +83,7 @@ class Request:
         if self.sigma is not None:
             low, high = clipping_limits(sample.pieces, self.sigma)
             return NoiseModel(self.sigma, **_finite(low=low, high=high))
-        count = sample.pieces.shape[-1]
-        parts = [sample] if as_colour else [sample.of_channels(slice(k, k + 1)) for k in range(count)]
-        return NoiseModel.stack([measure(part).noise for part in parts])
+        return measure(sample, as_colour=as_colour).noise
 
 
 class GreyThroughColour(Denoiser):

@@ -23,7 +23,7 @@ _UNLIKELY, _LIKELY = 0.5, 0.8
 
 
 class Estimate(NamedTuple):
-    """The noise of a grey or RGB picture."""
+    """The noise of a picture."""
 
     noise: NoiseModel
     sigma: float  # the root mean square of the deviation, over the picture
@@ -39,7 +39,7 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto", valid
     >>> round(estimate_noise(jd.add_noise(np.zeros((128, 128)), 4)).sigma)
     4
     """
-    return NoiseModel.stack([estimate.noise for estimate in _estimates(image, channel_axis, valid)])
+    return _estimate(image, channel_axis, valid).noise
 
 
 def estimate_sigma(image: Any, *, channel_axis: int | str | None = "auto") -> float:
@@ -47,11 +47,22 @@ def estimate_sigma(image: Any, *, channel_axis: int | str | None = "auto") -> fl
 
     Masked and saturated regions are left out. For clipped noise it is the deviation before the clipping.
     """
-    sigmas = [estimate.sigma for estimate in _estimates(image, channel_axis, None)]
-    return math.hypot(*sigmas) / math.sqrt(len(sigmas))
+    return _estimate(image, channel_axis, None).sigma
 
 
-def measure(sample: Sample) -> Estimate:
+def measure(sample: Sample, *, as_colour: bool) -> Estimate:
+    """The noise in a sample: of RGB together, or of each channel alone."""
+    channels = range(sample.pieces.shape[-1])
+    groups = [sample] if as_colour else [sample.of_channels(slice(k, k + 1)) for k in channels]
+    return _joined(list(map(_measure_together, groups)))
+
+
+def _joined(estimates: list[Estimate]) -> Estimate:
+    noises, sigmas = zip(*estimates, strict=True)
+    return Estimate(NoiseModel.stack(noises), math.hypot(*sigmas) / math.sqrt(len(sigmas)))
+
+
+def _measure_together(sample: Sample) -> Estimate:
     """The noise in a sample of one channel, or of RGB."""
     if min(sample.pieces.shape[1:3]) < BLOCK:
         return _measure_thin(sample)
@@ -71,12 +82,13 @@ def measure(sample: Sample) -> Estimate:
     return Estimate(noise.replace(**clipped, confidence=belief["noisy"]), sigma)
 
 
-def _estimates(image: Any, channel_axis: int | str | None, valid: Any) -> list[Estimate]:
+def _estimate(image: Any, channel_axis: int | str | None, valid: Any) -> Estimate:
     picture = Picture.of(image, channel_axis, valid)
     picture.require_values()
     count = picture.colours.shape[-1]
+    # Each channel gets a sample of its own, which bounds the memory for hundreds of them.
     groups = [slice(None)] if has_colour_noise(picture) else [slice(k, k + 1) for k in range(count)]
-    return [measure(take_sample(picture, channels)) for channels in groups]
+    return _joined([_measure_together(take_sample(picture, channels)) for channels in groups])
 
 
 def _measure_thin(sample: Sample) -> Estimate:

@@ -5,7 +5,6 @@ So it sits inside a primitive that reduces a batch to its worst report, and that
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from jax.interpreters import batching, mlir
 
 from jdenoise.core.checks import is_traced
 from jdenoise.core.meshes import on_any_mesh
-from jdenoise.errors import JdenoiseWarning
+from jdenoise.errors import warn
 from jdenoise.pde.report import Failure, Report
 
 Explanation = Callable[[Failure, float], str]
@@ -33,7 +32,7 @@ def warn_of_failure(report: Report, explain: Explanation) -> None:
 
 def _warn(failure: Array, residual: Array, *, explain: Explanation) -> list[Array]:
     if failure:
-        warnings.warn(explain(Failure(int(failure)), float(residual)), JdenoiseWarning, stacklevel=5)
+        warn(explain(Failure(int(failure)), float(residual)))
     return []
 
 

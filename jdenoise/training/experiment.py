@@ -1,10 +1,9 @@
 """From a config to a `Trainer`, by the way that `fit` takes."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.noise.model import NoiseModel
 from jdenoise.storage import catalogue
 from jdenoise.training import config as schema
@@ -59,7 +58,7 @@ def _model(config: Config) -> Any:
             raise InputError("the config needs a [model] table, or a training.start")
         return catalogue.build(config.model)
     if config.model is not None:
-        warnings.warn(f"training starts from {start}, so [model] is not used", JdenoiseWarning, stacklevel=3)
+        warn(f"training starts from {start}, so [model] is not used")
     return start
 
 

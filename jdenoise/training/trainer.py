@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jax import Array
 from jdenoise.core.checks import require_count
 from jdenoise.core.denoiser import MEAN_IN_NOISE_LEVELS, as_denoiser
 from jdenoise.core.fitted import with_noise_level
-from jdenoise.errors import InputError, JdenoiseWarning, TrainingError
+from jdenoise.errors import InputError, TrainingError, warn
 from jdenoise.training.batches import Example, Feed
 from jdenoise.training.losses import Distance, make_loss
 from jdenoise.training.optimizers import default_optimizer
@@ -112,7 +111,7 @@ class Trainer:
                 if score < state.best_loss:
                     state = state._replace(best_params=params, best_loss=score)
                 if batch is None and not self._has_gained(state):
-                    warnings.warn(_NO_GAIN, JdenoiseWarning, stacklevel=3)
+                    warn(_NO_GAIN)
             yield state, record
 
     def _start(self, frozen: Iterable[str], is_trained: bool) -> tuple[Parametrisation, Any, float]:
@@ -154,7 +153,7 @@ class Trainer:
             return None
         if (batch := self.batches.batch(step, self._devices.local_rows)) is None:
             message = f"the batches ran out after {step} of {self.batches.steps} steps"
-            warnings.warn(message, JdenoiseWarning, stacklevel=4)
+            warn(message)
             return None
         return self._devices.scatter(batch)
 
@@ -214,5 +213,5 @@ def checked_loss(outcome: Array, step: int, warned: bool) -> tuple[float, bool]:
         raise TrainingError(f"the {culprit} is not finite at step {step}: try a lower learning rate")
     if converged < 1 and not warned:
         message = f"at training step {step} a solve was unconverged or past its stability limit"
-        warnings.warn(message, JdenoiseWarning, stacklevel=4)
+        warn(message)
     return loss, warned or converged < 1

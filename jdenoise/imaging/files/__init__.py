@@ -3,7 +3,6 @@
 import importlib
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jdenoise.core.atomic import atomic_path
-from jdenoise.errors import InputError, JdenoiseWarning
+from jdenoise.errors import InputError, warn
 from jdenoise.imaging.files import convert
 from jdenoise.imaging.files.atomic_folder import atomic_folder
 from jdenoise.imaging.files.formats import ZARR, format_by_content, format_by_name, is_image_name, is_store
@@ -76,7 +75,7 @@ def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) 
         if path.exists():
             scratch.chmod(path.stat().st_mode & 0o777 | owner)
     for caveat in dict.fromkeys(caveat for series in image.series for caveat in series.caveats):
-        warnings.warn(f"{path}: {caveat}", JdenoiseWarning, stacklevel=2)
+        warn(f"{path}: {caveat}")
 
 
 def _check_vacant(path: Path, overwrite: bool) -> None:
