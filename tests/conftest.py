@@ -1,9 +1,28 @@
+import gc
 import os
+from importlib.metadata import version
 
 import pytest
 
-# Compilation is most of the suite's time, and its arrays are tiny. Child processes inherit the flag.
+# Compilation is most of the suite's time, and its arrays are tiny. Child processes inherit these settings.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers have the other cores
+if version("jaxlib").startswith("0.10."):
+    # The older code generator takes a third of the time. A jaxlib that lacks the flag would abort.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tracing is most of the rest. It spends much on recording tracebacks and on collecting garbage.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000)
+
+
+def pytest_configure():
+    from jdenoise.neural import cache_tiles
+
+    # These few programs serve hundreds of tests, and so are worth optimising.
+    cache_tiles.COMPILER_OPTIONS |= {
+        "xla_backend_optimization_level": 2,
+        "xla_llvm_disable_expensive_passes": False,
+    }
 
 
 @pytest.fixture(autouse=True)

@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pytest
 from PIL import Image
+from skimage import data
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import jdenoise as jd
@@ -33,7 +34,9 @@ def test_evaluate_names_a_missing_folder(tmp_path, capsys):
     assert "there is no folder" in capsys.readouterr().err
 
 
-def test_the_demo_improves_by_learning_and_draws_its_figure(tmp_path, capsys):
+def test_the_demo_improves_by_learning_and_draws_its_figure(tmp_path, capsys, monkeypatch):
+    detail = data.camera()[:240, :340]
+    monkeypatch.setattr(data, "camera", lambda: detail)
     assert main(["demo", "--out", str(tmp_path / "demo.png"), "--steps", "30"]) == 0
     scores = [float(score) for score in re.findall(r"PSNR (\S+)", capsys.readouterr().out)]
     noisy, before, after, best = scores
