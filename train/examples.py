@@ -14,6 +14,8 @@ from jdenoise.noise.simulator import whitened_pair
 
 Pair = tuple[np.ndarray, np.ndarray]  # noisy and clean, `(size, size, channels)`, with noise of deviation 1
 HOLD_OUT_EVERY = 14
+# By channels. A colour camera's noise is furthest from Gaussian after whitening.
+REAL_NOISE_SHARE = {1: 0.1, 3: 0.25}
 
 
 class Examples:
@@ -29,7 +31,7 @@ class Examples:
         is_scene = rng.random() < 0.2
         clean = draw_scene(rng, size, self.channels) if is_scene else self._photo(rng, size)
         clean = np.rot90(clean[:: rng.choice([1, -1])], rng.integers(4))
-        if rng.random() < 0.1:
+        if rng.random() < REAL_NOISE_SHARE[self.channels]:
             noisy, target = whitened_pair(np.ascontiguousarray(clean), rng)
             return noisy.astype(np.float32), target.astype(np.float32)
         return _with_noise(clean / _sigma(rng, is_scene), rng)
