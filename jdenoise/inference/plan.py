@@ -47,7 +47,7 @@ class Plan:
         overlap = self.model.overlap(self.spacing)
         if overlap is None:
             return None
-        return overlap + whitening.reach(self.noise) + smoothing.REACH * self.has_gaps
+        return overlap + whitening.reach(self.noise) + (smoothing.REACH + 1) * self.has_gaps
 
     @property
     def alignment(self) -> int:
@@ -100,7 +100,7 @@ class Plan:
 
     def _without_gaps(self, picture: Any, usable: Any) -> Any:
         def fill() -> Any:
-            return smoothing.filled(picture, usable, self.centre)
+            return smoothing.extended(picture, usable, self.centre)
 
         if is_traced(usable):
             return rarely(~usable.all(), fill, picture)

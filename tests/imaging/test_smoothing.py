@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+from jdenoise.imaging import smoothing
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_slope_goes_on_into_a_hole_whatever_that_held(axes):
+    places = np.indices((40,) * axes, float)[..., None]
+    plane, valid = np.tensordot([3.0, -1.0, 2.0][:axes], places, 1), places[0] < 20
+    level, sloped = (
+        np.abs(fill(np.where(valid, plane, np.nan), valid, 0.0) - plane)[20:24, 12:28].mean()
+        for fill in (smoothing.filled, smoothing.extended)
+    )
+    assert level > 7
+    assert sloped < level / 3
+
+
+def test_no_pixel_matters_beyond_the_stated_reach():
+    picture = np.random.default_rng(0).normal(size=(8, 80, 1))
+    valid = np.broadcast_to(np.arange(80)[:, None] % 5 > 0, picture.shape)
+    nudged = picture + 100 * (np.arange(80)[:, None] == 41)
+    changed = smoothing.extended(nudged, valid, 0.0) != smoothing.extended(picture, valid, 0.0)
+    assert np.abs(np.flatnonzero(changed.any((0, 2))) - 41).max() == smoothing.REACH + 1
