@@ -34,16 +34,18 @@ def photographed(clean: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndar
     """The clean and the noisy RGB picture from a random camera: sensor, demosaicking, colour and tones."""
     is_linear = rng.random() < 0.15  # as from a colour camera on a microscope
     gamma = 1.0 if is_linear else rng.uniform(1.8, 2.6)
-    contrast, toe = (0.0, 1.0) if is_linear else (rng.uniform(0, 1), log_uniform(rng, 3e-4, 3e-2))
-    shoulder = (not is_linear) * rng.choice([0, rng.random()])  # lifts shadows, and flattens highlights
+    contrast, toe = (0.0, 1.0) if is_linear else (rng.uniform(-0.7, 1), log_uniform(rng, 3e-4, 3e-2))
+    shoulder = (not is_linear) * rng.choice([0, 0, rng.random()])  # lifts shadows, and flattens highlights
     balance = np.array([rng.uniform(1.2, 2.4), 1, rng.uniform(1.2, 2.4)], np.float32)
     mixing = np.eye(3) + (not is_linear) * rng.uniform(0, 1.4) * (np.eye(3) - rng.dirichlet([3] * 3, 3))
     develop = (mixing * balance).astype(np.float32)
     black, span = toe ** (1 / gamma), (1 + toe) ** (1 / gamma) - toe ** (1 / gamma)
 
+    white = (1 - rng.choice([0, 0, 0.15]) * rng.random(3)).astype(np.float32)  # where each colour saturates
+
     def toned(light: np.ndarray) -> np.ndarray:
-        tone = ((light.clip(0, 1) + toe) ** (1 / gamma) - black) / span
-        tone = tone + contrast * (tone * tone * (3 - 2 * tone) - tone)
+        tone = ((light.clip(0, white) + toe) ** (1 / gamma) - black) / span
+        tone = tone + max(contrast, 0) * (tone * tone * (3 - 2 * tone) - tone)
         return tone + shoulder * tone * (1 - tone)
 
     grey = clean.mean(-1, keepdims=True)

@@ -1,28 +1,38 @@
 """From the network's reading of each block to one `NoiseModel`, with no more parts than it believes in."""
 
-import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jdenoise.noise.law import TONES, fitted_law
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.network import Prediction
 from jdenoise.noise.sample import Sample
 from jdenoise.noise.spectrum import AREAS, BANDS, BLOCK, hats, root_mean_square
 from jdenoise.noise.survey import FINE, Survey
 
-_TONES, _GRID = 9, 4
+_GRID = 4
 # These hold back what few blocks show, such as the noise in a corner that has no data.
 _RIDGE = {"toned": 1e-5, "uneven": 1e-5, "toned unevenly": 2e-3, "varying": 1e-2}
 # An effect whose spread over the blocks is the first share of the level is chance, and the second is real.
 _PLAIN_EFFECT = (0.05, 0.1)
-# The offsets to try, as shares of the way from the darkest tone down to the darkest pixel.
-_DROPS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0])
-# As a share of the deviation: the misfit that one more term of the law must remove, and that a curve must.
-_PRICE_OF_TERM, _PRICE_OF_CURVE = 0.01, 0.03
 # How many mean errors a level is raised by in a block of pure noise, and lowered by in one of pure texture.
 _BOLDNESS, _CAUTION = 2.0, 1.0
+
+
+class _Levels(NamedTuple):
+    """The logarithm of each block's level, as a weighted mean plus the effects of some factors."""
+
+    mean: float
+    shares: np.ndarray  # each block's weight
+    factors: dict[str, np.ndarray]  # for each, a row of columns a block
+    effects: dict[str, np.ndarray]  # of the factors that count
+
+    def relative(self, **factors: np.ndarray) -> Any:
+        """The deviation at these rows of some factors, over that at the mean."""
+        centred = {name: rows - self.shares @ self.factors[name] for name, rows in factors.items()}
+        return np.exp(sum(centred[name] @ self.effects[name] for name in factors if name in self.effects))
 
 
 def fitted_model(
@@ -30,44 +40,53 @@ def fitted_model(
 ) -> tuple[NoiseModel, float]:
     """The model, and the root mean square of its deviation over the blocks."""
     channels = sample.pieces.shape[-1]
-    weights = np.exp(-prediction.level_doubt.astype(float))
-    weights /= np.sqrt(np.sum(weights**2))
-    levels = _hedged_levels(blocks, prediction)
-    level = weights**2 @ levels
-    shades, colours = hats(blocks.shade, np.linspace(0, 1, _TONES)), np.eye(channels)[blocks.channel]
-    factors = _brightness_factors(shades, colours) | {"varying": _waves(blocks.place)}
-    means = {name: weights**2 @ columns for name, columns in factors.items()}
-    centred = {name: columns - means[name] for name, columns in factors.items()}
-    effects = _supported_effects(levels - level, weights, centred, belief)
-    fine = _spectrum(prediction, belief, channels)
-    if not (effects or belief["clipped_low"] or belief["clipped_high"]):
-        fine = fine * _share_that_fits(blocks, sample, level, fine) ** (1 - belief["correlated"])
+    levels, fine = (
+        _fitted_levels(blocks, prediction, belief, channels),
+        _spectrum(prediction, belief, channels),
+    )
+    if not (levels.effects or belief["clipped_low"] or belief["clipped_high"]):
+        fine = fine * _share_that_fits(blocks, sample, levels.mean, fine) ** (1 - belief["correlated"])
     size = float(np.sqrt(np.mean(root_mean_square(fine) ** 2)))
     spectrum = None if np.ptp(fine) == 0 else fine / size if channels == 3 else fine[0] / size
-    unit = float(blocks.unit * np.exp(level) * size * belief["noisy"])
+    unit = float(blocks.unit * np.exp(levels.mean) * size * belief["noisy"])
+    noise = _by_brightness(levels, blocks.tone, np.fmin.reduce(sample.pieces, None), unit).replace(
+        variation=_variation(levels), spectrum=spectrum, opponent=spectrum is not None and channels == 3
+    )
+    return noise, unit * float(np.sqrt(np.mean(levels.relative(**levels.factors) ** 2)))
 
-    def factor_at(**columns: np.ndarray) -> Any:
-        return np.exp(
-            sum((columns[name] - means[name]) @ effects[name] for name in columns if name in effects)
-        )
 
-    shares = (shades.T * weights**2)[shades.any(0)]
-    tones, knots = shares @ blocks.tone / shares.sum(1), shares @ shades / shares.sum(1)[:, None]
-    darkest, laws = np.fmin.reduce(sample.pieces, None), []
-    for colour in np.eye(channels)[: channels if "uneven" in effects else 1]:
-        deviations = factor_at(**_brightness_factors(knots, np.tile(colour, (len(knots), 1))))
-        is_flat = "toned" not in effects
-        law = (
-            {"sigma": unit * np.mean(deviations)}
-            if is_flat
-            else _law(tones, deviations, shares.sum(1), darkest, unit)
-        )
-        laws.append(NoiseModel(**law))
+def _fitted_levels(
+    blocks: Survey, prediction: Prediction, belief: Mapping[str, float], channels: int
+) -> _Levels:
+    weights = np.exp(-prediction.level_doubt.astype(float))
+    weights /= np.linalg.norm(weights)
+    levels, shares = _hedged_levels(blocks, prediction), weights**2
+    shades, colours = hats(blocks.shade, np.linspace(0, 1, TONES)), np.eye(channels)[blocks.channel]
+    factors = _brightness_factors(shades, colours) | {"varying": _waves(blocks.place)}
+    centred = {name: columns - shares @ columns for name, columns in factors.items()}
+    effects = _supported_effects(levels - shares @ levels, weights, centred, belief)
+    return _Levels(shares @ levels, shares, factors, effects)
+
+
+def _by_brightness(levels: _Levels, tones: np.ndarray, darkest: float, unit: float) -> NoiseModel:
+    """One law for all channels, or one for each. `unit` is the deviation at the mean level."""
+    shades, channels = levels.factors["toned"], levels.factors["uneven"].shape[1]
+    groups = (shades.T * levels.shares)[shades.any(0)]
+    sizes = groups.sum(1)
+    tones, knots = groups @ tones / sizes, groups @ shades / sizes[:, None]
+
+    def law(colour: np.ndarray) -> NoiseModel:
+        deviations = levels.relative(**_brightness_factors(knots, np.tile(colour, (len(knots), 1))))
+        if "toned" not in levels.effects:
+            return NoiseModel(unit * np.mean(deviations))
+        return NoiseModel(**fitted_law(tones, deviations, sizes, darkest, unit))
+
+    return NoiseModel.stack(list(map(law, np.eye(channels)[: channels if "uneven" in levels.effects else 1])))
+
+
+def _variation(levels: _Levels) -> np.ndarray | None:
     cells = (np.indices((_GRID, _GRID)).reshape(2, -1).T + 0.5) / _GRID
-    variation = factor_at(varying=_waves(cells)).reshape(_GRID, -1) if "varying" in effects else None
-    opponent = spectrum is not None and channels == 3
-    noise = NoiseModel.stack(laws).replace(variation=variation, spectrum=spectrum, opponent=opponent)
-    return noise, unit * float(np.sqrt(np.mean(factor_at(**factors) ** 2)))
+    return levels.relative(varying=_waves(cells)).reshape(_GRID, -1) if "varying" in levels.effects else None
 
 
 def _brightness_factors(shades: np.ndarray, colours: np.ndarray) -> dict[str, np.ndarray]:
@@ -95,8 +114,7 @@ def _hedged_levels(blocks: Survey, prediction: Prediction) -> np.ndarray:
     Where noise is all that there is, too low a level leaves grain and too high a one costs nothing. Under
     texture it is the reverse.
     """
-    seen = np.exp(2 * blocks.bands.astype(float)).mean(1) @ FINE.ravel()
-    share = np.minimum(np.exp(2 * prediction.level) / seen, 1)
+    share = np.exp(2 * np.minimum(prediction.level - blocks.detail, 0))
     return prediction.level + np.exp(prediction.level_doubt) * (_BOLDNESS * share - _CAUTION * (1 - share))
 
 
@@ -142,37 +160,3 @@ def _spectrum(prediction: Prediction, belief: Mapping[str, float], channels: int
     logs = belief["correlated"] * (logs - by_colour) + max(chromatic, belief["correlated"]) * by_colour
     spectrum = np.exp(logs[:channels])
     return spectrum / np.sqrt((spectrum**2 * FINE).sum((1, 2)).mean())
-
-
-def _law(
-    tones: np.ndarray, deviations: np.ndarray, shares: np.ndarray, darkest: float, unit: float
-) -> dict[str, Any]:
-    """The simplest sum of read noise, shot noise and speckle that fits, and a curve for what it misses.
-
-    `deviations` are in `unit`s. Read noise and offset trade against each other, so the lowest offset that
-    fits is taken, though none below the `darkest` pixel.
-    """
-    weights = shares**0.25 / np.linalg.norm(shares**0.25)
-    heights, room = (tones - tones[0]) / unit, (tones[0] - darkest) / unit
-    candidates = []
-    for rank, drop in enumerate(room * _DROPS):
-        terms = (heights[:, None] + drop) ** np.arange(3) / deviations[:, None] ** 2
-        for used in itertools.chain(*(itertools.combinations(range(3), count) for count in (1, 2, 3))):
-            sizes = np.zeros(3)
-            sizes[list(used)] = np.linalg.lstsq(terms[:, used] * weights[:, None], weights)[0]
-            if sizes.min() >= 0 and np.all(terms @ sizes > 0):
-                misfit = -np.log(terms @ sizes) / 2
-                cost = np.linalg.norm(weights * misfit) + _PRICE_OF_TERM * (
-                    np.count_nonzero(sizes[1:]) + rank / 20
-                )
-                candidates.append((cost, drop, sizes, misfit))
-    _, drop, (read, shot, speckle), misfit = min(candidates, key=lambda candidate: candidate[0])
-    fields: dict[str, Any] = {"sigma": unit * read**0.5, "gain": unit * shot, "speckle": speckle**0.5}
-    if shot or speckle:
-        fields["offset"] = round(tones[0] / unit - drop, 9) * unit + 0.0  # a zero prints as one
-    if np.linalg.norm(weights * misfit) > _PRICE_OF_CURVE:
-        # Every curve gets as many knots, so that those of several channels can be stacked.
-        knots = np.interp(np.linspace(0, 1, _TONES), np.linspace(0, 1, len(tones)), tones)
-        knots = np.maximum.accumulate(knots) + 1e-3 * unit * np.arange(_TONES)
-        fields["tone_curve"] = np.stack([knots, np.exp(np.interp(knots, tones, misfit))])
-    return fields

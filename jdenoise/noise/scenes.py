@@ -100,14 +100,15 @@ def _shapes(rng: Generator, size: int) -> np.ndarray:
 def _fibres(rng: Generator, size: int) -> np.ndarray:
     """Fur, grass and cloth: short strokes that follow a field of directions."""
     side, length = 2 * size, log_uniform(rng, 5, 50)
-    sheet = Image.new("L", (side, side), int(rng.integers(30, 120)))
+    sheet = Image.new("RGB", (side, side), (int(rng.integers(30, 120)),) * 3)
     pen, count = ImageDraw.Draw(sheet), min(int(side**2 / length * rng.uniform(0.1, 0.7)) + 1, 9000)
     starts = rng.integers(side, size=(count, 2))
     angles = smooth_field(rng, side, 4)[*starts.T] + rng.normal(0, log_uniform(rng, 0.1, 2), count)
     reach = length / 2 * np.stack([np.cos(angles), np.sin(angles)], 1) * rng.uniform(0.4, 1.6, (count, 1))
-    width, tones = int(rng.integers(1, 5)), rng.integers(0, 256, count).tolist()
+    width, tints = int(rng.integers(1, 5)), rng.choice([0, rng.uniform(0, 40)]) * rng.normal(size=(count, 3))
+    tones = (rng.integers(0, 256, (count, 1)) + tints).clip(0, 255).astype(int).tolist()
     for stroke, tone in zip(np.hstack([starts - reach, starts + reach]).tolist(), tones, strict=True):
-        pen.line(stroke, tone, width)
+        pen.line(stroke, tuple(tone), width)
     return _lit(rng, _printed(rng, np.asarray(sheet.reduce(2)) / 255))
 
 
@@ -182,7 +183,7 @@ def _surface(rng: Generator, size: int) -> np.ndarray:
 def _printed(rng: Generator, ink: np.ndarray) -> np.ndarray:
     dark, light = rng.uniform(0, 0.3) * rng.random(3), 1 - rng.uniform(0, 0.4) * rng.random(3)
     pen, paper = (dark, light) if rng.random() < 0.7 else (light, dark)
-    return paper + ink[..., None] * (pen - paper)
+    return paper + np.atleast_3d(ink) * (pen - paper)
 
 
 def _lit(rng: Generator, rgb: np.ndarray) -> np.ndarray:

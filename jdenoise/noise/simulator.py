@@ -109,7 +109,9 @@ def _white(clean: np.ndarray, rng: Generator) -> Pair:
 
 def _correlated(clean: np.ndarray, rng: Generator) -> Pair:
     spectrum, is_colour = _spectrum(rng), clean.shape[-1] == 3
-    if is_colour:
+    if is_colour and rng.random() < 0.25:  # white, but partly shared by the channels, like a film's grain
+        spectrum = np.ones((3, BANDS, BANDS)) * np.array([1, *[log_uniform(rng, 0.05, 1)] * 2])[:, None, None]
+    elif is_colour:
         chroma = (spectrum if rng.random() < 0.6 else _spectrum(rng)) * rng.choice(
             [1, log_uniform(rng, 0.1, 2)]
         )
@@ -206,7 +208,7 @@ KINDS: dict[str, tuple[Callable[[np.ndarray, Generator], Pair], float]] = {
     "correlated": (_correlated, 0.07),
     "counts": (_counts, 0.08),
     "shot": (_shot, 0.15),
-    "speckle": (_speckle, 0.04),
-    "magnitude": (_magnitude, 0.03),
+    "speckle": (_speckle, 0.03),
+    "magnitude": (_magnitude, 0.04),
     "camera": (_camera, 0.22),
 }

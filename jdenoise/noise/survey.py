@@ -33,6 +33,7 @@ class Survey(NamedTuple):
 
     features: np.ndarray  # (blocks, features)
     bands: np.ndarray  # (blocks, 3, 49): the deviations of luma and two chromas; grey stands for all three
+    detail: np.ndarray  # the deviation of the fine detail in the block's own channel
     channel: np.ndarray
     place: np.ndarray  # (blocks, 2): the centre's row and column, from 0 to 1
     tone: np.ndarray  # the mean of the block's core, in the picture's units
@@ -118,6 +119,7 @@ def survey(sample: Sample, count: int) -> Survey | None:
     return Survey(
         features.astype(np.float32),
         bands,
+        logs(powers @ FINE.reshape(-1, 1))[:, 0, 0],
         channel,
         place,
         middle + span * tone,
