@@ -18,7 +18,7 @@ def test_a_slope_goes_on_into_a_hole_whatever_that_held(axes):
 
 def test_no_pixel_matters_beyond_the_stated_reach():
     picture = np.random.default_rng(0).normal(size=(8, 80, 1))
-    valid = np.broadcast_to(np.arange(80)[:, None] % 5 > 0, picture.shape)
-    nudged = picture + 100 * (np.arange(80)[:, None] == 41)
+    valid = np.broadcast_to(np.arange(80)[:, None] % 7 > 0, picture.shape)
+    nudged = picture + 100 * (np.arange(80)[:, None] == 44)
     changed = smoothing.extended(nudged, valid, 0.0) != smoothing.extended(picture, valid, 0.0)
-    assert np.abs(np.flatnonzero(changed.any((0, 2))) - 41).max() == smoothing.REACH + 1
+    assert np.abs(np.flatnonzero(changed.any((0, 2))) - 44).max() == smoothing.REACH + 1
