@@ -13,7 +13,7 @@ from jdenoise.storage.saving import load
 Kind = Literal["grey", "colour", "volume"]
 
 LEARNED = ("best", "fast")
-NAMES = (*LEARNED, "ex-pm", "ex-rof", "im-pm", "im-rof", "eed", "ams", "gms", "ms")
+NAMES = (*LEARNED, "ex-pm", "ex-rof", "im-pm", "im-rof", "eed", "ams", "gms", "ms", "nms")
 WEIGHTS = Path(__file__).parent / "weights"
 
 

@@ -21,7 +21,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def every_part():
-    """Models that together use every class that a file may name."""
+    """Models that together use every class that a file of version 1 may name."""
     small = jd.SmallCNN(width=2, depth=2, seed=3)
     return {
         "schedule": jd.Diffusion(
@@ -45,6 +45,22 @@ def every_part():
         "maps": jd.Diffusion(jd.ParameterMaps(small, lam=7.0), jd.AOS(), tau=1.0, steps=1),
         "filters": jd.FilterDiffusion.create(levels=[1, 0], filters=2, width=4),
     }
+
+
+def parts_of_version_2():
+    network = jd.SmallCNN(outputs=1, width=2, depth=2, stride=2)
+    pyramid = jd.PyramidDiffusion.create(levels=[0, 1], filters=[2, 2], widths=[4, 4])
+    pairs = [
+        (jd.EdgeEnhancing(along=jd.ROF(2.0)), jd.FED(frozen=True)),
+        (jd.CoherenceEnhancing(alpha=0.1), jd.Heun()),
+        (jd.FourthOrder(jd.NeuralConductance(network)), jd.SDIRK(tol=0.01)),
+        (jd.ROF(1.0), jd.Adaptive(tol=0.01)),
+        (jd.FourthOrder(), jd.Multiscale(jd.NeuralBasis(network, 2))),
+        (jd.ROF(1.0), jd.Multiscale(jd.ImageBasis(lam=4.0))),
+        (jd.ROF(1.0), jd.Multiscale(jd.SpectralBasis(colour="coupled"))),
+    ]
+    models = [jd.Diffusion(*pair, tau=1.0, steps=1) for pair in pairs]
+    return (*models, pyramid.with_non_local(filters=2, width=4), jd.NoiseModel(2, gain=3).blurred(1))
 
 
 def assert_same(loaded, model):
@@ -73,6 +89,17 @@ def test_every_part_round_trips(tmp_path):
         assert_same(jd.load(tmp_path / name), model)
 
 
+def test_the_parts_that_version_2_added_round_trip_and_their_first_file_opens_whole(tmp_path):
+    models = parts_of_version_2()
+    jd.save(models, tmp_path / "parts.npz")
+    assert_same(jd.load(tmp_path / "parts.npz"), models)
+    loaded = jd.load(FIXTURES / "parts-v2.npz")
+    assert jax.tree.structure(loaded) == jax.tree.structure(models)
+    with np.load(FIXTURES / "parts-v2.npz") as archive:
+        for name, leaf in named_leaves(loaded).items():
+            np.testing.assert_allclose(leaf, archive[name], rtol=1e-6)
+
+
 @pytest.mark.parametrize("path", sorted((FIXTURES / "models-v1").glob("*.npz")), ids=lambda path: path.stem)
 def test_version_1_files_open_whole(path):
     with np.load(path) as archive:
@@ -95,7 +122,7 @@ def test_each_shipped_model_has_the_structure_of_its_config(path):
     start = catalogue.build(read_config(ROOT / "configs" / f"{path.stem}.toml").model)
     shipped = jd.load(path)
     assert jax.tree.structure(shipped) == jax.tree.structure(start)
-    assert jax.tree.map(np.shape, shipped) == jax.tree.map(np.shape, start)
+    assert [*map(np.shape, jax.tree.leaves(shipped))] == [*map(np.shape, jax.tree.leaves(start))]
     assert shipped.noise_level > 0
 
 
