@@ -5,6 +5,7 @@ The weights that do best on shard 0 are installed as they come. `--warm` starts 
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,24 +81,20 @@ def main(folder: Path, steps: int, rate: float, *, warm: bool) -> None:
     def mean_scores(weights: Arrays, batch: Arrays) -> Arrays:
         return jax.tree.map(jnp.mean, jax.lax.map(lambda example: scores(weights, example), batch))
 
+    def mean_loss(weights: Arrays, batch: Arrays) -> Array:
+        return jax.vmap(scores, (None, 0))(weights, batch)["loss"].mean()
+
     @jax.jit
-    def update(weights: Arrays, state: optax.OptState, batch: Arrays) -> tuple[Arrays, optax.OptState, Array]:
-        loss, gradient = jax.value_and_grad(lambda w: jax.vmap(scores, (None, 0))(w, batch)["loss"].mean())(
-            weights
-        )
+    def update(weights: Arrays, state: optax.OptState, batch: Arrays, decay: float) -> tuple[Any, ...]:
+        loss, gradient = jax.value_and_grad(mean_loss)(weights, batch)
         change, state = optimizer.update(gradient, state)
-        return (
-            optax.apply_updates(
-                weights, jax.tree.map(lambda c, w: c - WEIGHT_DECAY * rate * w, change, weights)
-            ),
-            state,
-            loss,
-        )
+        return jax.tree.map(lambda w, c: (1 - decay) * w + c, weights, change), state, loss
 
     validate, state, losses = jax.jit(mean_scores), optimizer.init(weights), []
     best = float(validate(weights, validation)["loss"])
     for step in range(1, steps + 1):
-        weights, state, loss = update(weights, state, draw_batch(examples, rng))
+        decay = WEIGHT_DECAY * rate * (1 - step / steps)  # it falls with the rate, or it would win at the end
+        weights, state, loss = update(weights, state, draw_batch(examples, rng), decay)
         losses.append(loss)
         if step % VALIDATE_EVERY == 0 or step == steps:
             found = {name: round(float(value), 4) for name, value in validate(weights, validation).items()}

@@ -14,7 +14,6 @@ CONNECT_SECONDS = 10
 def joined(address: str) -> Iterator[None]:
     """Send what is computed inside the block to the scheduler at `address`. The cluster is left running."""
     try:
-        import dask
         from distributed import Client
     except ImportError as error:
         raise InputError("--scheduler needs the extra jdenoise[dask]") from error
@@ -25,7 +24,7 @@ def joined(address: str) -> Iterator[None]:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # a bad address fails in many ways
         raise InputError(f"cannot join a Dask scheduler at {address}: {error}") from error
-    with client, dask.config.set(scheduler=client):
+    with client, client.as_current():
         if not client.nthreads():
             show_warning(f"the scheduler at {address} has no workers yet, and the work will wait for one")
         yield

@@ -75,7 +75,7 @@ class Plan:
         xp = pixels.__array_namespace__()
         # float32 would round the pixels of wider types, and overflow on extreme units.
         is_wide = pixels.dtype.itemsize > (4 if is_traced(pixels) else 2)
-        picture = pixels.astype(float if is_wide else xp.float32)
+        picture = pixels.astype(float if is_wide else xp.float32, copy=False)
         sigma, strength = self.sigma, self.strength
         is_active = sigma * strength > 0
         if is_traced(is_active):

@@ -214,5 +214,6 @@ def test_two_workers_give_the_result_in_memory_even_if_one_is_killed():
         processes = {nanny.worker_address: nanny.pid for nanny in local.workers.values()}
         local.scheduler.add_plugin(KillAWorker())
         assert denoise("a.zarr", "b.zarr", *QUICK, "--scheduler", local.scheduler_address) == 0
+        local.wait_for_workers(2, timeout=120)  # closing a cluster can hang while a worker restarts
     assert killed
     assert np.abs(zarr.open_array("b.zarr")[:] - quickly(pixels)).max() < 0.5
