@@ -11,7 +11,6 @@ from jdenoise.imaging.cosines import colour_basis
 from jdenoise.noise.scenes import log_uniform
 
 _SQUARE = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32) / 4
-_CROSS = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]], np.float32) / 4
 
 
 def bayer_sites(height: int, width: int) -> np.ndarray:
@@ -19,10 +18,18 @@ def bayer_sites(height: int, width: int) -> np.ndarray:
     return (np.arange(height)[:, None, None] % 2 + np.arange(width)[:, None] % 2) == np.arange(3)
 
 
-def demosaicked(mosaic: np.ndarray, borrowing: float) -> np.ndarray:
-    """Bilinear interpolation, in which red and blue take this share of their detail from green."""
+def demosaicked(
+    mosaic: np.ndarray, borrowing: float, lending: float, across: np.ndarray | float
+) -> np.ndarray:
+    """Bilinear interpolation, with the corrections of better methods.
+
+    Red and blue take the share `borrowing` of their detail from green, and green the share `lending` from
+    them. Green is interpolated along rows by the share `across`, and otherwise along columns.
+    """
     red, green, blue = np.moveaxis(bayer_sites(*mosaic.shape), -1, 0)
-    full = ndimage.correlate(mosaic * green, _CROSS, mode="mirror")
+    taps = np.array([-lending, 2, 2 * lending, 2, -lending], np.float32) / 4
+    columns, rows = (ndimage.correlate1d(mosaic, taps, axis, mode="mirror") for axis in (0, 1))
+    full = np.where(green, mosaic, columns + across * (rows - columns))
     guide = borrowing * full
     reds, blues = (
         guide + ndimage.correlate((mosaic - guide) * s, _SQUARE, mode="mirror") for s in (red, blue)
@@ -55,9 +62,11 @@ def photographed(clean: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndar
     is_raw = is_linear or rng.random() < 0.5
     photon = log_uniform(rng, 2e-4 if is_raw else 1e-4, 3e-2)
     deviation = np.sqrt(photon * sensed + (photon * log_uniform(rng, 0.3, 6)) ** 2)
-    error = demosaicked(
-        deviation * rng.standard_normal(sensed.shape, np.float32), rng.choice([0, 0.6, 0.8, 1])
-    )
+    borrowing = rng.choice([0, 0.6, 0.8, 1, 1, 1])
+    # In noise, a method that follows edges picks its directions at random.
+    across = 0.5 if rng.random() < 0.5 else rng.integers(2, size=sensed.shape)
+    raw = deviation * rng.standard_normal(sensed.shape, np.float32)
+    error = demosaicked(raw, borrowing, borrowing * rng.choice([0, 0.5, 1, 1]), across)
     reference = toned(light)
     error = toned(light + error @ develop.T) - reference
     return reference, reference + (error if is_raw else _reduced(error, rng))

@@ -7,7 +7,7 @@ from scipy.signal import correlate
 
 import jdenoise as jd
 from jdenoise.neural import blocks
-from jdenoise.neural.cache_tiles import TILE, run_in_cache_tiles
+from jdenoise.neural.cache_tiles import run_in_cache_tiles
 from tests import pictures
 
 MODEL = jd.FilterDiffusion.create(levels=[1, 0], filters=6, width=4)
@@ -57,7 +57,7 @@ def test_vmap_agrees_and_new_numbers_do_not_recompile():
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize(("kind", "shape"), [("grey", (1, 301, 283)), ("colour", (3, 3, 2 * TILE + 30))])
+@pytest.mark.parametrize(("kind", "shape"), [("grey", (1, 301, 283)), ("colour", (3, 3, 300))])
 def test_the_fast_path_equals_the_plain_one(kind, shape):
     model = (
         MODEL if kind == "grey" else jd.FilterDiffusion.create(levels=[0, 0], filters=6, width=4, channels=3)
