@@ -30,7 +30,7 @@ def main() -> None:
             *((jd.FED(), cycles) for cycles in (1, 2, 3, 5)),
         ):
             model = jd.Diffusion(diffusivity, scheme, tau=FINAL_TIME / steps, steps=steps)
-            timing = timed(functools.partial(model, noisy), repeats=5)
+            timing = timed(functools.partial(model, noisy), repeats=40)
             seconds.append(timing.warm)
             figures = (
                 f"{100 * jd.rrmse(timing.result, clean):.2f}",
