@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 WEIGHTS = ROOT / "jdenoise" / "weights"
-WITH_OWN_RECIPE = {path.stem for path in (ROOT / "train" / "warm").glob("*.npz")}
+WITH_OWN_RECIPE = {"best-grey"}
 # Without these, glibc hands XLA's temporaries back to the system after every step, and faults them in again.
 KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
