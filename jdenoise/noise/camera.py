@@ -73,11 +73,16 @@ def photographed(clean: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndar
 
 
 def through_jpeg(picture: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
-    levels = (picture.clip(0, 1) * 255).round().astype(np.uint8)
-    stream = io.BytesIO()
-    image = Image.fromarray(levels if levels.shape[-1] == 3 else levels[..., 0])
-    image.save(stream, "JPEG", quality=quality, subsampling=subsampling)
+    _as_image(picture).save(stream := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling)
     return np.asarray(Image.open(stream), np.float32).reshape(picture.shape) / 255
+
+
+def through_palette(picture: np.ndarray, colours: int | None) -> np.ndarray:
+    """Dithered to this many colours that suit the picture, or with None to the web's 216."""
+    image = _as_image(picture)
+    rgb = image.convert("RGB")
+    dithered = rgb.convert("P") if colours is None else rgb.quantize(palette=rgb.quantize(colours))
+    return np.asarray(dithered.convert(image.mode), np.float32).reshape(picture.shape) / 255
 
 
 def resized(picture: np.ndarray, height: int, width: int, kernel: Image.Resampling) -> np.ndarray:
@@ -85,6 +90,11 @@ def resized(picture: np.ndarray, height: int, width: int, kernel: Image.Resampli
     return np.stack(
         [np.asarray(Image.fromarray(plane).resize((width, height), kernel)) for plane in planes], -1
     )
+
+
+def _as_image(picture: np.ndarray) -> Image.Image:
+    levels = (picture.clip(0, 1) * 255).round().astype(np.uint8)
+    return Image.fromarray(levels if levels.shape[-1] == 3 else levels[..., 0])
 
 
 def _reduced(error: np.ndarray, rng: Generator) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,13 +53,13 @@ def estimate_sigma(image: Any, *, channel_axis: int | str | None = "auto") -> fl
 
 def measure(sample: Sample, *, as_colour: bool) -> Estimate:
     """The noise in a sample: of RGB together, or of each channel alone."""
-    channels = range(sample.pieces.shape[-1])
-    groups = [sample] if as_colour else [sample.of_channels(slice(k, k + 1)) for k in channels]
-    return _joined(list(map(_measure_together, groups)))
+    return _measure_channels(sample.of_channels, sample.pieces.shape[-1], as_colour=as_colour)
 
 
-def _joined(estimates: list[Estimate]) -> Estimate:
-    noises, sigmas = zip(*estimates, strict=True)
+def _measure_channels(sample_of: Callable[[slice], Sample], count: int, *, as_colour: bool) -> Estimate:
+    # One sample at a time, which bounds the memory for hundreds of channels.
+    groups = [slice(None)] if as_colour else [slice(k, k + 1) for k in range(count)]
+    noises, sigmas = zip(*(_measure_together(sample_of(group)) for group in groups), strict=True)
     return Estimate(NoiseModel.stack(noises), math.hypot(*sigmas) / math.sqrt(len(sigmas)))
 
 
@@ -85,10 +86,8 @@ def _measure_together(sample: Sample) -> Estimate:
 def _estimate(image: Any, channel_axis: int | str | None, valid: Any) -> Estimate:
     picture = Picture.of(image, channel_axis, valid)
     picture.require_values()
-    count = picture.colours.shape[-1]
-    # Each channel gets a sample of its own, which bounds the memory for hundreds of them.
-    groups = [slice(None)] if has_colour_noise(picture) else [slice(k, k + 1) for k in range(count)]
-    return _joined([_measure_together(take_sample(picture, channels)) for channels in groups])
+    sample_of = functools.partial(take_sample, picture)
+    return _measure_channels(sample_of, picture.colours.shape[-1], as_colour=has_colour_noise(picture))
 
 
 def _measure_thin(sample: Sample) -> Estimate:

@@ -112,6 +112,32 @@ def _fibres(rng: Generator, size: int) -> np.ndarray:
     return _lit(rng, _printed(rng, np.asarray(sheet.reduce(2)) / 255))
 
 
+def _grit(rng: Generator, size: int) -> np.ndarray:
+    """Sand, stone and a distant lawn: grains of a pixel or two, which of all scenes look most like noise.
+
+    What gives them away is that they are lopsided, patchy, lit from one side, or sharp at one distance only.
+    """
+    grains = rng.choice([-1, 1]) * rng.gamma(log_uniform(rng, 0.2, 20), size=(size, size))
+    widths = log_uniform(rng, 0.25, 1) * np.exp(rng.choice([0, 0.4]) * rng.normal(size=2))
+    grains = _standardised(ndimage.gaussian_filter(grains, widths))
+    grains -= rng.choice([0, rng.random()]) * np.roll(grains, 1, rng.integers(2))
+    rows = np.linspace(-1, 1, size)[:, None] - rng.uniform(-1, 1)
+    focus = np.exp(-((rng.choice([0, rng.uniform(0, 1.2)]) * rows) ** 2))
+    grains = focus * grains + (1 - focus) * ndimage.gaussian_filter(grains, 1.2)
+    patches = np.exp(
+        rng.uniform(0.03, 0.35) * smooth_field(rng, size, max(size // int(rng.integers(6, 60)), 2))
+    )
+    clumps = [smooth_field(rng, size, max(size // step, 2)) for step in (2, 4, 8, 16, 3, 3, 3)]
+    relief = _standardised(grains) * patches + rng.uniform(0.05, 0.45) * sum(clumps[:4])
+    tints = log_uniform(rng, 0.01, 0.3) * np.dstack(clumps[4:])
+    ground = rng.uniform(0.2, 0.7) * np.exp(
+        rng.normal(0, 0.25, 3) + 0.1 * smooth_field(rng, size, 3)[..., None]
+    )
+    rgb = ground * np.exp(log_uniform(rng, 0.04, 0.3) * (relief[..., None] + tints))
+    things = smooth_field(rng, size, 5)[..., None] - rng.uniform(0.5, 3)
+    return rgb + (_shapes(rng, size) - rgb) * (things * size / 8).clip(0, 1) if things.max() > 0 else rgb
+
+
 def _pattern(rng: Generator, size: int) -> np.ndarray:
     """Stripes, grids and fringes, straight or warped."""
     rows, columns = np.mgrid[:size, :size]
@@ -200,6 +226,10 @@ def _on_dark_ground(rng: Generator, glow: np.ndarray) -> np.ndarray:
     return ground + (1 - ground) * glow / (glow.max() + 1e-12)
 
 
+def _standardised(field: np.ndarray) -> np.ndarray:
+    return (field - field.mean()) / (field.std() + 1e-12)
+
+
 def _colour(rng: Generator) -> tuple[int, ...]:
     return tuple(rng.integers(0, 256, 3).tolist())
 
@@ -217,6 +247,7 @@ KINDS: dict[str, Callable[[Generator, int], np.ndarray]] = {
     "plot": _plot,
     "shapes": _shapes,
     "fibres": _fibres,
+    "grit": _grit,
     "pattern": _pattern,
     "cells": _cells,
     "stars": _stars,

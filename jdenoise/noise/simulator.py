@@ -51,7 +51,8 @@ class Simulation(NamedTuple):
 def simulate(clean: np.ndarray, rng: Generator, kind: str | None = None) -> Simulation:
     """Put noise of one of `KINDS`, or a random one, on a grey or RGB picture from 0 to 1, and store it.
 
-    At random the noise varies with the place, and the picture is clipped, enlarged, rounded or compressed.
+    At random the noise varies with the place, and the picture is clipped, enlarged, rounded, dithered or
+    compressed.
     """
     if kind is not None and kind not in KINDS:
         raise unknown_name("kind of noise", kind, KINDS)
@@ -87,6 +88,9 @@ def _stored(clean: np.ndarray, noisy: np.ndarray, kind: str, rng: Generator) -> 
         subsampling = int(rng.integers(3))
         noisy = camera.through_jpeg(noisy, round(100 - log_uniform(rng, 2, 30)), subsampling)
         return (noisy if kind == "none" else camera.through_jpeg(clean, 100, subsampling)), noisy, noisy
+    if kind in ("white", "correlated", "camera") and rng.random() < 0.06:  # the dither is noise too
+        noisy = camera.through_palette(noisy, None if rng.random() < 0.5 else 2 ** int(rng.integers(5, 9)))
+        return clean.clip(0, 1), noisy, noisy
     if rng.random() > {"camera": 0.9, "none": 0.8, "counts": 0.0}.get(kind, 0.4):
         return clean, noisy, noisy
     # Rounding is part of the noise. Where it would swallow the noise, the file has more bits.

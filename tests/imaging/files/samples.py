@@ -52,11 +52,6 @@ def png_chunk(kind, body):
     return struct.pack(">I4s", len(body), kind) + body + struct.pack(">I", zlib.crc32(kind + body))
 
 
-def with_palette(pixels):
-    """The 256 colours that suit the picture, without dithering."""
-    return lambda path: Image.fromarray(pixels).quantize().save(path)
-
-
 def by_pillow(pixels, mode=None, **options):
     return lambda path: Image.fromarray(pixels).convert(mode).save(path, **options)
 
@@ -197,7 +192,7 @@ SAMPLES = [
     Sample("grey-alpha.png", by_pillow(noisy(samples=2)), "YXS"),
     Sample("rgb.png", by_pillow(RGB, **photo()), "YXS"),
     Sample("rgba.png", by_pillow(RGBA, **photo()), "YXS"),
-    Sample("palette.png", with_palette(RGB), "YXS", warning="palette"),
+    Sample("palette.png", by_pillow(RGB, "P"), "YXS", warning="palette"),
     Sample("palette-alpha.png", by_pillow(RGBA, "P"), "YXS", warning="palette"),
     Sample("keyed.png", by_pillow(RGB, transparency=tuple(RGB[0, 0].tolist())), "YXS", warning="alpha"),
     Sample("grey16.png", by_libpng(deep()), "YX"),
@@ -222,7 +217,7 @@ SAMPLES = [
     ),
     Sample("grey.bmp", by_pillow(GREY), "YX"),
     Sample("rgb.bmp", by_pillow(RGB, dpi=(300, 150)), "YXS"),
-    Sample("palette.bmp", with_palette(RGB), "YXS", warning="palette"),
+    Sample("palette.bmp", by_pillow(RGB, "P"), "YXS", warning="palette"),
     Sample("rgba.bmp", bmp_with_alpha, "YXS"),
     Sample("photo.tif", by_pillow(RGB, **photo()), "YXS"),
     Sample("rgba.tif", by_pillow(RGBA, compression="packbits"), "YXS"),
