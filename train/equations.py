@@ -1,14 +1,12 @@
 """Where each equation wins: `python -m train.equations` fits five of them on stripes, ramps and edges."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.random import Generator
 
 import jdenoise as jd
 from jdenoise.noise.scenes import smooth_field
+from jdenoise.training.batches import Scenes
 
-Scene = Callable[[Generator, tuple[int, ...]], np.ndarray]
 SIGMA, SIDE = 25.0, 96
 
 
@@ -47,18 +45,18 @@ STARTS = {
 }
 
 
-def fitted(start: jd.Diffusion, scene: Scene) -> jd.Diffusion:
+def fitted(start: jd.Diffusion, scene: Scenes) -> jd.Diffusion:
     return jd.fit(start, scenes=scene, sigma=SIGMA, loss="mse", steps=120, crop=SIDE, batch_size=1).model
 
 
-def fresh_pairs(scene: Scene) -> list[tuple[np.ndarray, np.ndarray]]:
+def fresh_pairs(scene: Scenes) -> list[tuple[np.ndarray, np.ndarray]]:
     """Noisy and clean pictures that no fit has seen."""
     rng = np.random.default_rng(2024)
     pictures = [scene(rng, (SIDE, SIDE)).astype(np.float32) for _ in range(8)]
     return [(jd.add_noise(clean, SIGMA, seed=seed), clean) for seed, clean in enumerate(pictures)]
 
 
-def mean_psnr(model: jd.Diffusion, scene: Scene) -> float:
+def mean_psnr(model: jd.Diffusion, scene: Scenes) -> float:
     return float(
         np.mean([jd.psnr(model(noisy), clean, data_range=255) for noisy, clean in fresh_pairs(scene)])
     )

@@ -23,7 +23,7 @@ class _Cycle(NamedTuple):
 
 class _Progress(NamedTuple):
     done: Array
-    change: Array  # of the last substep
+    before: Array  # the last substep
     u: Array
     stiffness: Array
 
@@ -57,8 +57,8 @@ class FED(Scheme):
         cycle = _Cycle(
             problem if self.frozen else equation, substeps, 3 * problem.tau / (substeps**2 + substeps)
         )
-        start = _Progress(jnp.zeros_like(substeps), jnp.zeros_like(u), u, stiffness)
-        end = repeat_while(_unfinished, _substep, self.max_substeps, cycle, start)
+        start = _Progress(-(substeps % 2), u, u, stiffness)  # an odd cycle begins with an idle substep
+        end = repeat_while(_unfinished, _two_substeps, (self.max_substeps + 1) // 2, cycle, start)
         # The conductances may have grown on the way.
         worst = problem._replace(tau=cycle.substep, mu=jnp.zeros_like(stiffness), weight_bound=end.stiffness)
         return end.u, state, worst.check_stability(theta=0)
@@ -77,12 +77,19 @@ def _unfinished(cycle: _Cycle, progress: _Progress) -> Array:
     return progress.done < cycle.substeps
 
 
+def _two_substeps(cycle: _Cycle, progress: _Progress) -> _Progress:
+    """In pairs, each substep overwrites the older of two images, and the loop copies neither."""
+    return lax.scan(lambda state, _: (_substep(cycle, state), None), progress, length=2, unroll=True)[0]
+
+
 def _substep(cycle: _Cycle, progress: _Progress) -> _Progress:
-    done, change, u, stiffness = progress
+    done, before, u, stiffness = progress
     problem = cycle.equation
     if isinstance(problem, Equation):
         problem = problem.frozen_at(u)
         stiffness = jnp.maximum(stiffness, problem.stiffness())
     extrapolation = (4 * done + 2) / (2 * done + 3)
-    change = (extrapolation - 1) * change + extrapolation * cycle.substep * problem.rate(u)
-    return _Progress(done + 1, change, u + change, stiffness)
+    time = jnp.where(done < 0, 0, extrapolation * cycle.substep)
+    return _Progress(
+        done + 1, u, u + ((extrapolation - 1) * (u - before) + time * problem.rate(u)), stiffness
+    )

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
-from jdenoise.pde.linear_solve import LinearMap
+from jdenoise.pde.linear_solve import LinearMap, iterate_cg
 
 # Links above each of these weights tie entries into clusters.
 _CLUSTER_THRESHOLDS = (1e1, 3e2, 1e4, 3e5)
@@ -52,8 +51,7 @@ class Graph(NamedTuple):
 
 def solve_graph(graph: Graph, rhs: Array, atol: Array, max_iterations: int) -> Array:
     """Run preconditioned conjugate gradients until the residual's norm is below `atol`."""
-    preconditioner = _cluster_preconditioner(graph)
-    return cg(graph.matvec, rhs, tol=0.0, atol=atol, maxiter=max_iterations, M=preconditioner)[0]
+    return iterate_cg(graph.matvec, rhs, _cluster_preconditioner(graph), 0.0, max_iterations, atol=atol)
 
 
 def _cluster_preconditioner(graph: Graph) -> LinearMap:

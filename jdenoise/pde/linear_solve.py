@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
@@ -29,10 +30,17 @@ def conjugate_gradient(
 
 
 def iterate_cg(
-    matvec: LinearMap, rhs: Array, preconditioner: LinearMap | None, tol: ArrayLike, max_iterations: int
+    matvec: LinearMap,
+    rhs: Array,
+    preconditioner: LinearMap | None,
+    tol: ArrayLike,
+    max_iterations: int,
+    *,
+    atol: ArrayLike = 0.0,
 ) -> Array:
     """The iterations alone, with no check. Wrap them in `differentiable_solve` for derivatives."""
-    return cg(matvec, rhs, tol=tol, atol=0.0, maxiter=max_iterations, M=preconditioner)[0]
+    preconditioner = preconditioner and _traced_once(preconditioner)
+    return cg(_traced_once(matvec), rhs, tol=tol, atol=atol, maxiter=max_iterations, M=preconditioner)[0]
 
 
 def check_solver_options(tol: float | None, max_iterations: int, name: str = "max_iterations") -> None:
@@ -47,12 +55,13 @@ def differentiable_solve(matvec: LinearMap, rhs: Array, solver: LinearMap) -> Ar
     A derivative is one more call of `solver`, so its memory does not depend on the iterations inside.
     """
 
-    def solve(_: LinearMap, b: Array) -> Array:
+    @_traced_once
+    def solve(b: Array) -> Array:
         # The cotangent of a mean is so small that its squares underflow in float32.
         scale = _scale(b)
         return scale * solver(b / scale)
 
-    return lax.custom_linear_solve(matvec, rhs, solve, symmetric=True)
+    return lax.custom_linear_solve(matvec, rhs, lambda _, b: solve(b), symmetric=True)
 
 
 def check_solution(
@@ -72,6 +81,11 @@ def check_solution(
         unexplained = jnp.linalg.norm(jnp.maximum(jnp.abs(misfit) - rounding, 0) / scale) / size
     # CG stops on a running residual, from which the true one drifts a little.
     return Report(unexplained <= 2 * tol + 100 * epsilon, residual)
+
+
+def _traced_once(function: LinearMap) -> LinearMap:
+    """A linear solve calls its parts several times over, and each transformation would redo every call."""
+    return jax.jit(lambda x: function(x))
 
 
 def _scale(values: Array) -> Array:
