@@ -1,5 +1,8 @@
+import functools
 import gc
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 import pytest
@@ -15,11 +18,18 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000)
 
 
-def pytest_configure():
-    from jdenoise.neural import cache_tiles
+def pytest_configure(config):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        # Many tests compile the same program, and each worker would too. A size limit makes JAX take a lock.
+        folder = tempfile.mkdtemp(prefix="jdenoise-tests-")
+        os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_COMPILATION_CACHE_MAX_SIZE=str(2**31))
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+        config.add_cleanup(functools.partial(shutil.rmtree, folder, ignore_errors=True))
+
+    from jdenoise.neural import kernels
 
     # These few programs serve hundreds of tests, and so are worth optimising.
-    cache_tiles.COMPILER_OPTIONS |= {
+    kernels.COMPILER_OPTIONS |= {
         "xla_backend_optimization_level": 2,
         "xla_llvm_disable_expensive_passes": False,
     }

@@ -12,7 +12,7 @@ from typing import Any
 from jdenoise.errors import warn
 
 MAX_BYTES = 256 * 2**20
-ENTRY_NAME = re.compile(r".*-[0-9a-f]{64}-cache")  # nothing else in the folder is ever deleted
+ENTRY_NAME = re.compile(r".*-[0-9a-f]{64}-(cache|trace)")  # nothing else in the folder is ever deleted
 
 
 @contextmanager

@@ -4,7 +4,6 @@ Each stage runs over tiles of one fixed shape. Its temporaries then stay in cach
 and every image size uses the same compiled stages. The memory never leaves its tiles.
 """
 
-import functools
 import itertools
 import math
 import os
@@ -18,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdenoise.neural.blocks import MOVES, framed_patches
+from jdenoise.neural.kernels import kernel
 from jdenoise.neural.matching import AFTER, BEFORE, CELL
 from jdenoise.neural.non_local import diffuse_between_patches
 from jdenoise.neural.runner import Runner
@@ -30,14 +30,7 @@ Place = tuple[int, int]  # a tile's row and column
 Tiles = dict[Place, Array]
 
 # In pixels. Smaller tiles lose more to Python's overhead than they gain.
-_TILE, _SMALL_TILE = 128, 32
-# One core a tile, AVX-512 where there is any, and the faster of XLA's two libraries for small products.
-COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+_TILE, _SMALL_TILE = 128, 64
 
 
 def usable_cores() -> int:
@@ -48,7 +41,7 @@ def run_in_cache_tiles(model: "StagedDiffusion", picture: np.ndarray) -> np.ndar
     """The same result as `model`, for a float32 picture `(channels, height, width)`."""
     with ThreadPoolExecutor(usable_cores()) as pool:
         runner = _TileRunner(pool, picture.shape[1:], model.alignment)
-        for state, _ in jax.device_get(model)._evolve(picture, runner):
+        for state, _ in jax.device_get(model).evolve_with(picture, runner):
             result = state
     return result()
 
@@ -61,7 +54,8 @@ class _TileRunner(Runner):
             return list(itertools.product(*(range(math.ceil(length / side)) for length in shape)))
 
         # Small tiles need a compilation of their own, so they are for pictures that would leave most unused.
-        is_small = len(places(_SMALL_TILE)) <= 4 * len(places(_TILE))
+        is_small = len(places(_SMALL_TILE)) <= 2 * len(places(_TILE))
+        super().__init__()
         self._pool, self._side = pool, math.lcm(_SMALL_TILE if is_small else _TILE, alignment)
         self._places = places(self._side)
 
@@ -70,12 +64,13 @@ class _TileRunner(Runner):
         if stage.recurrent_weights is None:  # zeros, so that the first stage needs no compilation of its own
             stage = stage._replace(recurrent_weights=np.zeros((width, width), u.dtype))  # type: ignore[arg-type]
         nothing = np.zeros((stage.recurrent_weights.shape[1], size, size), u.dtype)  # type: ignore[union-attr]
-        stage, nothing = jax.device_put((stage, nothing))
-        framed, tiles, kernel = _mirrored(u), memory or {}, _compiled(_diffuse_tile)
+        # On a named device, as the tiles are, or each mixture of the two would be compiled anew.
+        stage, nothing = jax.device_put((stage, nothing), jax.local_devices()[0])
+        framed, tiles, step = _mirrored(u), memory or {}, kernel(_diffuse_tile)
 
         def run(place: Place, start: np.ndarray) -> tuple[Array, Array]:
             around = [tiles.get((place[0] - i, place[1] - j), nothing) for i, j in ((0, 0), *MOVES)]
-            return kernel(
+            return step(
                 stage, _window(framed, start, size + 2), around, (u.shape[1:] - start).astype(np.int32)
             )
 
@@ -83,11 +78,11 @@ class _TileRunner(Runner):
         return Flow(_folded(divergence), news, None)
 
     def regridded(self, memory: Tiles, skipped: Tiles | None, *, levels: int, width: int) -> Tiles:
-        kernel = _compiled(regridded, "levels", "width")
+        step = kernel(regridded, "levels", "width")
 
         def run(place: Place) -> Array:
             rejoining = skipped and skipped.pop(place)
-            return kernel(memory[place], rejoining, levels=levels, width=width).block_until_ready()
+            return step(memory[place], rejoining, levels=levels, width=width).block_until_ready()
 
         return dict(zip(self._places, self._pool.map(run, self._places), strict=True))
 
@@ -95,11 +90,11 @@ class _TileRunner(Runner):
         self, weights: Any, frames: np.ndarray, memory: Tiles, bounds: np.ndarray, matches: int
     ) -> tuple[np.ndarray, Tiles]:
         size, weights = self._side, jax.device_put(weights)
-        kernel = _compiled(diffuse_between_patches, "matches")
+        step = kernel(diffuse_between_patches, "matches")
 
         def run(place: Place, start: np.ndarray) -> tuple[Array, Array]:
             window = _window(frames, start, BEFORE + size + AFTER)
-            return kernel(weights, window, memory[place], (bounds - start).astype(np.int32), matches=matches)
+            return step(weights, window, memory[place], (bounds - start).astype(np.int32), matches=matches)
 
         return self._summed(run, size, (frames.shape[1], *(bounds[1] - bounds[0] + CELL)))
 
@@ -168,18 +163,3 @@ def _borders(framed: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     pixels, ends = framed.reshape(2, 2, -1, *framed.shape[1:]), ((0, 1), (-1, -2))
     rows = [(pixels[..., ghost, :], pixels[::-1, ..., inner, :]) for ghost, inner in ends]
     return rows + [(pixels[..., ghost], pixels[:, ::-1, ..., inner]) for ghost, inner in ends]
-
-
-@functools.cache
-def _compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static, compiler_options=_known_options())
-
-
-@functools.cache
-def _known_options() -> dict[str, Any]:
-    """XLA's options come and go. They change only the speed, so a version that lacks one gets none."""
-    try:
-        jax.jit(lambda: None, compiler_options=COMPILER_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return COMPILER_OPTIONS

@@ -6,6 +6,7 @@ image. The 64 patches of a square of 32x32 pixels share one window of candidates
 come from matrix products.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -103,10 +104,13 @@ def _shapes(frame: Array) -> Array:
 
 def _best_of_each_hand(candidates: Array, queries: Array, count: int) -> tuple[Array, Array, Array]:
     """For each query and the candidates `k`, `k + count`, ...: the best one, its distance, and the next."""
-    per_round = min(_ROUND, _CANDIDATES**2 // count)
-    dealt = np.arange(_CANDIDATES**2 // (per_round * count) * per_round * count)
+    rounds = math.ceil(len(candidates) / (_ROUND * count))
+    per_round = math.ceil(len(candidates) / (rounds * count))
+    dealt = np.arange(rounds * per_round * count)
     corners = np.stack(np.divmod(dealt, _CANDIDATES), -1)
     too_near = np.abs(corners[:, None] - own_corners(SQUARE // CELL, SQUARE // CELL)).max(-1) < _LEAST_OFFSET
+    barred = too_near | (dealt >= len(candidates))[:, None]
+    candidates = jnp.pad(candidates, ((0, len(dealt) - len(candidates)), (0, 0)))
     # Positive floats sort as their bits do. A candidate's turn rides in the last ones, as `argmin` is slow.
     mask = (1 << (per_round - 1).bit_length()) - 1
     nearest, farthest = np.array([1e-6, _FAR], np.float32).view(np.int32)
@@ -119,8 +123,8 @@ def _best_of_each_hand(candidates: Array, queries: Array, count: int) -> tuple[A
             lax.bitcast_convert_type(distances, jnp.int32), jnp.where(barred, farthest, nearest)
         )
         least, next_least = standing
-        for turn in range(per_round):
-            tagged = bits[turn] & ~mask | turn
+        for turn, row in enumerate(jnp.unstack(bits)):
+            tagged = row & ~mask | turn
             least, next_least = (
                 jnp.minimum(least, tagged),
                 jnp.minimum(next_least, jnp.maximum(least, tagged)),
@@ -129,7 +133,7 @@ def _best_of_each_hand(candidates: Array, queries: Array, count: int) -> tuple[A
 
     firsts = dealt[:: per_round * count].astype(np.int32)
     start = jnp.full_like(queries, np.iinfo(np.int32).max, jnp.int32, shape=(2, count * queries.shape[1]))
-    final, earlier = lax.scan(play, start, (firsts, too_near.reshape(len(firsts), per_round, -1)))
+    final, earlier = lax.scan(play, start, (firsts, barred.reshape(rounds, per_round, -1)))
     winning_round = add_up((leader > final[0]).astype(jnp.int32) for leader in earlier) - 1
     turn = (winning_round * per_round + (final[0] & mask)).reshape(count, -1)
     least, next_least = lax.bitcast_convert_type(jnp.minimum(final, farthest), jnp.float32).reshape(

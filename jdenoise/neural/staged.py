@@ -95,9 +95,10 @@ class StagedDiffusion(Denoiser):
 
         `picture` is `(channels, height, width)`, in JAX or NumPy: whichever `diffuse` works with.
         """
-        return self._evolve(picture, Runner(diffuse))
+        return self.evolve_with(picture, Runner(diffuse))
 
-    def _evolve(self, picture: Any, runner: Runner) -> Steps:
+    def evolve_with(self, picture: Any, runner: Runner) -> Steps:
+        """`evolve`, with every step that touches the memory taken by `runner`."""
         _, height, width = picture.shape
         padding = [(0, 0), (0, -height % self._coarsest_block), (0, -width % self._coarsest_block)]
         # Centred, so that the filters' zero mean is exact on a flat image of any brightness.

@@ -4,10 +4,12 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jdenoise.cli import cache, main
 from jdenoise.cli.file_denoiser import FileDenoiser
 from jdenoise.errors import JdenoiseWarning
+from jdenoise.neural import kernels
 
 
 @pytest.fixture
@@ -15,7 +17,16 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.delenv("JDENOISE_CACHE_DIR", raising=False)
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
-    return tmp_path / "xdg" / "jdenoise"
+    suites_own = jax.config.jax_compilation_cache_dir, jax.config.jax_compilation_cache_max_size
+    use_cache(None, -1)
+    yield tmp_path / "xdg" / "jdenoise"
+    use_cache(*suites_own)
+
+
+def use_cache(folder, max_size):
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_compilation_cache_max_size", max_size)
+    reset_cache()
 
 
 def run_afresh():
@@ -48,6 +59,30 @@ def test_a_damaged_entry_is_silently_replaced(folder):
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert [run_afresh() for _ in range(3)][::2] == [0, 1]
     assert not caught
+
+
+def test_a_kernel_is_traced_again_only_if_it_or_its_stored_trace_has_changed(folder, monkeypatch):
+    traces = []
+
+    def scaled(values, *, factor):
+        traces.append(factor)
+        return factor * values
+
+    def is_traced(size, factor):
+        before, values = len(traces), np.arange(size, dtype="f4")
+        with cache.compilation_cache():
+            result = kernels.kernel.__wrapped__(scaled, "factor")(values, factor=factor)
+        np.testing.assert_array_equal(result, factor * values)
+        return len(traces) > before
+
+    assert [is_traced(*case) for case in [(3, 2), (3, 2), (4, 2), (3, 5), (3, 2)]] == [1, 0, 1, 1, 0]
+    for entry in folder.glob("*-trace"):
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert [is_traced(3, 2), is_traced(3, 2)] == [1, 0]
+    monkeypatch.setattr(kernels, "_sources", lambda: "another release")
+    assert is_traced(3, 2)
+    cache.prune(folder, 0)
+    assert not any(folder.iterdir())
 
 
 @pytest.mark.parametrize(("opened", "mode"), [(".", 0o777), (".", 0o770), (".", 0o1777), ("..", 0o777)])

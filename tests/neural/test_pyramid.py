@@ -46,6 +46,16 @@ def test_the_nearest_patch_is_the_one_that_brute_force_finds():
         assert of_found == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.parametrize("count", [11, 70])
+def test_the_last_candidate_of_a_window_is_found(count):
+    frame = RNG.standard_normal((BEFORE + 32 + AFTER,) * 2, np.float32)
+    top, left = matching.own_corners(8, 8)[0]
+    frame[-8:, -8:] = frame[top : top + 8, left : left + 8]
+    bounds = np.array([[0, 0], frame.shape])
+    corners, _ = jax.jit(matching.similar_patches, static_argnums=2)(frame, bounds, count)
+    assert [len(frame) - 8] * 2 in np.asarray(corners)[:, 0, 0].tolist()
+
+
 def test_a_period_of_odd_pixels_is_found_across_squares_and_under_changing_light():
     image = np.tile(RNG.standard_normal((7, 9), np.float32), (10, 8))[:64, :64] + np.arange(64) / 4
     offsets = (matches_in(image, 5)[1] - matching.own_corners(16, 16)).reshape(5, 16, 16, 2)
@@ -73,7 +83,8 @@ def test_the_fast_path_equals_the_plain_one(channels, shape):
     colour = jd.PyramidDiffusion.create(levels=[1], filters=[6, 6], widths=[4, 4], channels=3)
     model = MODEL if channels == 1 else opened(colour)
     picture = 25 * np.random.default_rng(1).standard_normal((channels, *shape), np.float32)
-    np.testing.assert_allclose(run_in_cache_tiles(model, picture), model(picture, channel_axis=0), atol=5e-3)
+    gaps = np.abs(run_in_cache_tiles(model, picture) - model(picture, channel_axis=0))
+    assert gaps.max() < 5e-3 and np.quantile(gaps, 0.99) < 1e-3
 
 
 def test_no_pixel_matters_beyond_the_stated_reach():
