@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdenoise.core.checks import is_traced
@@ -125,6 +125,12 @@ class Denoiser(Module):
         """
         scaled, restore = self._rescaled(picture, sigma, mean)
         return restore(self.apply(scaled, self._own_spacing(spacing)))
+
+    def each_at_noise(self, pictures: Any, sigma: Any) -> Any:
+        """`at_noise` for each of a stack of pictures, such as the slices of a volume."""
+        if isinstance(pictures, np.ndarray) and not is_traced((self, sigma)):
+            return np.stack([self.at_noise(picture, sigma) for picture in pictures])
+        return lax.map(lambda picture: self.at_noise(picture, sigma), pictures)
 
     def solve_at_noise(self, picture: Array, sigma: Any, *, mean: Any = None) -> Solution:
         """Like `at_noise`, but through `solve`. This is what training differentiates."""

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jdenoise.core.denoiser import Denoiser
 from jdenoise.neural.blocks import MOVES, framed_patches
-from jdenoise.neural.kernels import kernel
+from jdenoise.neural.kernels import kernel, on_one_core
 from jdenoise.neural.matching import AFTER, BEFORE, CELL
 from jdenoise.neural.non_local import diffuse_between_patches
 from jdenoise.neural.runner import Runner
@@ -46,6 +47,18 @@ def run_in_cache_tiles(model: "StagedDiffusion", picture: np.ndarray) -> np.ndar
     return result()
 
 
+def run_side_by_side(model: Denoiser, pictures: np.ndarray, sigma: float) -> np.ndarray:
+    """`model.at_noise` for many small pictures of one shape. Each is one program, on one core."""
+    model, program = jax.device_put(model), on_one_core(_at_noise)
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        first = np.asarray(program(model, pictures[0], sigma))  # compiled once, and not in each thread
+        return np.stack([first, *pool.map(lambda one: np.asarray(program(model, one, sigma)), pictures[1:])])
+
+
+def _at_noise(model: Denoiser, picture: Array, sigma: Array) -> Array:
+    return model.at_noise(picture, sigma)
+
+
 class _TileRunner(Runner):
     """Pictures are NumPy arrays, and the memory is `Tiles`, which cover the same pixels at every level."""
 
@@ -70,9 +83,8 @@ class _TileRunner(Runner):
 
         def run(place: Place, start: np.ndarray) -> tuple[Array, Array]:
             around = [tiles.get((place[0] - i, place[1] - j), nothing) for i, j in ((0, 0), *MOVES)]
-            return step(
-                stage, _window(framed, start, size + 2), around, (u.shape[1:] - start).astype(np.int32)
-            )
+            window = _window(framed, start, size + 3, size + 2)
+            return step(stage, window, around, np.minimum(u.shape[1:] - start, size).astype(np.int32))
 
         divergence, news = self._summed(run, size, framed.shape)
         return Flow(_folded(divergence), news, None)
@@ -93,7 +105,7 @@ class _TileRunner(Runner):
         step = kernel(diffuse_between_patches, "matches")
 
         def run(place: Place, start: np.ndarray) -> tuple[Array, Array]:
-            window = _window(frames, start, BEFORE + size + AFTER)
+            window = _window(frames, start, *[BEFORE + size + AFTER] * 2)
             return step(weights, window, memory[place], (bounds - start).astype(np.int32), matches=matches)
 
         return self._summed(run, size, (frames.shape[1], *(bounds[1] - bounds[0] + CELL)))
@@ -115,14 +127,20 @@ class _TileRunner(Runner):
 
 
 def _diffuse_tile(stage: Stage, framed: Array, around: list[Array], extent: Array) -> tuple[Array, Array]:
-    """`around` is the tile's memory, and then that of the tile from which each of `MOVES` comes."""
+    """`around` is the tile's memory, and then that of the tile from which each of `MOVES` comes.
+
+    `framed` has a spare row, whose results are dropped. Without it the features would lie a power of two
+    apart, compete for the same places in the cache, and slow the matrix products by a third.
+    """
     own, *neighbours = (jnp.split(memory, len(MOVES)) for memory in around)
-    arriving = [_moved(own[k], neighbours[k][k], move) for k, move in enumerate(MOVES)]
-    rows, columns = jnp.indices(around[0].shape[1:], sparse=True)
+    arriving = jnp.concatenate([_moved(own[k], neighbours[k][k], move) for k, move in enumerate(MOVES)])
+    arriving = jnp.concatenate([arriving, arriving[:, :1]], 1)
+    rows, columns = jnp.indices(arriving.shape[1:], sparse=True)
     inside = (rows < extent[0]) & (columns < extent[1])
     patches, add_up_patches = jax.vjp(framed_patches, framed)
-    flow = diffuse_patches(stage, patches, jnp.concatenate(arriving))
-    return add_up_patches(jnp.where(inside, flow.divergence, 0))[0], jnp.where(inside, flow.memory, 0)
+    flow = diffuse_patches(stage, patches, arriving)
+    (divergence,) = add_up_patches(jnp.where(inside, flow.divergence, 0))
+    return divergence, jnp.where(inside, flow.memory, 0)[:, :-1]
 
 
 def _moved(own: Array, neighbour: Array, move: tuple[int, int]) -> Array:
@@ -135,10 +153,10 @@ def _moved(own: Array, neighbour: Array, move: tuple[int, int]) -> Array:
     )
 
 
-def _window(whole: np.ndarray, start: np.ndarray, size: int) -> np.ndarray:
+def _window(whole: np.ndarray, start: np.ndarray, rows: int, columns: int) -> np.ndarray:
     """A copy, with zeros beyond the end."""
-    window = np.zeros((*whole.shape[:-2], size, size), np.float32)
-    known = whole[..., start[0] : start[0] + size, start[1] : start[1] + size]
+    window = np.zeros((*whole.shape[:-2], rows, columns), np.float32)
+    known = whole[..., start[0] : start[0] + rows, start[1] : start[1] + columns]
     window[..., : known.shape[-2], : known.shape[-1]] = known
     return window
 

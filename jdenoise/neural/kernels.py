@@ -44,7 +44,13 @@ def kernel(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
         return jax.export.deserialize(bytearray(stored)).call(*leaves)
 
     run.__name__ = function.__name__
-    return jax.jit(run, static_argnames=static, compiler_options=_known_options())
+    return on_one_core(run, *static)
+
+
+@functools.cache
+def on_one_core(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """Like `kernel`, for any function. Its trace is not kept."""
+    return jax.jit(function, static_argnames=static, compiler_options=_known_options())
 
 
 def _read_or_make(path: Path, make: Callable[[], bytearray]) -> bytes:

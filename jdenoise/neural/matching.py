@@ -55,7 +55,9 @@ def similar_patches(frame: Array, bounds: Array, count: int) -> tuple[Array, Arr
     jump when rounding tips the tie. It is 0 too for a hand with no candidate inside `bounds`.
     """
     down, across = ((side - BEFORE - AFTER) // SQUARE for side in frame.shape)
-    shapes = _shapes(lax.stop_gradient(frame).astype(jnp.float32))
+    # The last round is filled up from further rows, which are barred.
+    spare_rows = math.ceil(math.prod(_deal(count)) / _CANDIDATES) - _CANDIDATES
+    shapes = _shapes(jnp.pad(lax.stop_gradient(frame).astype(jnp.float32), ((0, spare_rows), (0, 0))))
     inside = is_inside(jnp.stack(jnp.indices(shapes.shape[1:]), -1), bounds)
     # With these rows, a product with a query is the squared distance. What is outside is far from all.
     energies = jnp.where(inside, add_up(shape**2 for shape in shapes), _FAR)
@@ -64,7 +66,7 @@ def similar_patches(frame: Array, bounds: Array, count: int) -> tuple[Array, Arr
 
     def search(origin: Array) -> tuple[Array, Array]:
         window = lax.dynamic_slice(
-            candidates, (*origin, np.int32(0)), (_CANDIDATES, _CANDIDATES, _TAPS**2 + 2)
+            candidates, (*origin, np.int32(0)), (_CANDIDATES + spare_rows, _CANDIDATES, _TAPS**2 + 2)
         )
         places = np.s_[BEFORE - OVERHANG : BEFORE - OVERHANG + SQUARE : CELL]
         own = lax.collapse(window[places, places, :-2], 0, 2).T
@@ -102,15 +104,19 @@ def _shapes(frame: Array) -> Array:
     return steps - add_up(steps) / len(taps)
 
 
+def _deal(count: int) -> tuple[int, int, int]:
+    """Rounds, turns in a round and hands, which together hold all of a window's candidates."""
+    rounds = math.ceil(_CANDIDATES**2 / (_ROUND * count))
+    return rounds, math.ceil(_CANDIDATES**2 / (rounds * count)), count
+
+
 def _best_of_each_hand(candidates: Array, queries: Array, count: int) -> tuple[Array, Array, Array]:
     """For each query and the candidates `k`, `k + count`, ...: the best one, its distance, and the next."""
-    rounds = math.ceil(len(candidates) / (_ROUND * count))
-    per_round = math.ceil(len(candidates) / (rounds * count))
+    rounds, per_round, _ = _deal(count)
     dealt = np.arange(rounds * per_round * count)
     corners = np.stack(np.divmod(dealt, _CANDIDATES), -1)
     too_near = np.abs(corners[:, None] - own_corners(SQUARE // CELL, SQUARE // CELL)).max(-1) < _LEAST_OFFSET
-    barred = too_near | (dealt >= len(candidates))[:, None]
-    candidates = jnp.pad(candidates, ((0, len(dealt) - len(candidates)), (0, 0)))
+    barred = too_near | (dealt >= _CANDIDATES**2)[:, None]
     # Positive floats sort as their bits do. A candidate's turn rides in the last ones, as `argmin` is slow.
     mask = (1 << (per_round - 1).bit_length()) - 1
     nearest, farthest = np.array([1e-6, _FAR], np.float32).view(np.int32)

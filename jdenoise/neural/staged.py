@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdenoise.core.checks import is_traced
 from jdenoise.core.denoiser import Denoiser, Spacing
 from jdenoise.core.meshes import on_any_mesh
 from jdenoise.errors import InputError
 from jdenoise.neural import blocks
-from jdenoise.neural.cache_tiles import run_in_cache_tiles
+from jdenoise.neural.cache_tiles import run_in_cache_tiles, run_side_by_side
 from jdenoise.neural.runner import Runner
 from jdenoise.neural.stage import Flow, Stage, diffuse
 from jdenoise.pde.channels import checked_image, from_channels_first, to_channels_first
@@ -70,6 +71,12 @@ class StagedDiffusion(Denoiser):
             planes = np.ascontiguousarray(np.moveaxis(picture, -1, 0), np.float32)
             return np.moveaxis(run_in_cache_tiles(self, planes), 0, -1)
         return super().apply(picture, None)
+
+    def each_at_noise(self, pictures: Any, sigma: Any) -> Any:
+        is_eager = isinstance(pictures, np.ndarray) and not is_traced((self, sigma))
+        if is_eager and jax.default_backend() == "cpu" and _are_many_and_small(pictures):
+            return run_side_by_side(self, pictures.astype(np.float32, copy=False), sigma)
+        return super().each_at_noise(pictures, sigma)
 
     def checked(self, image: ArrayLike, channel_axis: int | None) -> Array:
         image = checked_image(image, channel_axis)
@@ -134,3 +141,8 @@ class StagedDiffusion(Denoiser):
     @property
     def _coarsest_block(self) -> int:
         return 2 << max(self.levels)
+
+
+def _are_many_and_small(pictures: np.ndarray) -> bool:
+    """Whether a compilation for their shape pays: tiles would spend much of their time in Python."""
+    return len(pictures) >= 24 and pictures[0].size <= 256**2

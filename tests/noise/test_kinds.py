@@ -95,7 +95,6 @@ def test_blind_comes_close_to_the_true_noise(rng, noise):
     assert gain_db(jd.denoise(noisy), jd.denoise(noisy, noise=noise), PHOTO) > -0.5
 
 
-@pytest.mark.xfail(reason="the noise in a textured body is overstated by a fifth, which costs 0.5 dB")
 def test_the_quiet_air_around_an_mri_magnitude_does_not_mislead(rng):
     body = PHOTO * (np.hypot(ROWS - 96, COLUMNS - 96) < 70)
     noisy, inside = np.hypot(body + rng.normal(0, 15, body.shape), rng.normal(0, 15, body.shape)), body > 0
