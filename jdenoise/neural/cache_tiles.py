@@ -31,7 +31,9 @@ Place = tuple[int, int]  # a tile's row and column
 Tiles = dict[Place, Array]
 
 # In pixels. Smaller tiles lose more to Python's overhead than they gain.
-_TILE, _SMALL_TILE = 128, 64
+_TILE = 128
+# A memory of up to this many features at the finest level leaves room in the cache for tiles twice as wide.
+_NARROW = 32
 
 
 def usable_cores() -> int:
@@ -41,8 +43,8 @@ def usable_cores() -> int:
 def run_in_cache_tiles(model: "StagedDiffusion", picture: np.ndarray) -> np.ndarray:
     """The same result as `model`, for a float32 picture `(channels, height, width)`."""
     with ThreadPoolExecutor(usable_cores()) as pool:
-        runner = _TileRunner(pool, picture.shape[1:], model.alignment)
-        for state, _ in jax.device_get(model).evolve_with(picture, runner):
+        model, shape = jax.device_get(model), picture.shape[1:]
+        for state, _ in model.evolve_with(picture, _TileRunner(pool, shape, _tile_side(model, shape))):
             result = state
     return result()
 
@@ -59,18 +61,25 @@ def _at_noise(model: Denoiser, picture: Array, sigma: Array) -> Array:
     return model.at_noise(picture, sigma)
 
 
+def _tile_side(model: "StagedDiffusion", shape: tuple[int, ...]) -> int:
+    is_narrow = len(model.stage(int(np.argmin(model.levels))).bias) <= _NARROW
+    side = 2 * _TILE if is_narrow else _TILE
+    # Each side needs its own compilation, so smaller ones are for pictures that would leave most unused.
+    while side >= _TILE and len(_places(shape, side // 2)) <= 2 * len(_places(shape, side)):
+        side //= 2
+    return math.lcm(side, model.alignment)
+
+
+def _places(shape: tuple[int, ...], side: int) -> list[Any]:
+    return list(itertools.product(*(range(math.ceil(length / side)) for length in shape)))
+
+
 class _TileRunner(Runner):
     """Pictures are NumPy arrays, and the memory is `Tiles`, which cover the same pixels at every level."""
 
-    def __init__(self, pool: Executor, shape: tuple[int, ...], alignment: int) -> None:
-        def places(side: int) -> list[Any]:
-            return list(itertools.product(*(range(math.ceil(length / side)) for length in shape)))
-
-        # Small tiles need a compilation of their own, so they are for pictures that would leave most unused.
-        is_small = len(places(_SMALL_TILE)) <= 2 * len(places(_TILE))
+    def __init__(self, pool: Executor, shape: tuple[int, ...], side: int) -> None:
         super().__init__()
-        self._pool, self._side = pool, math.lcm(_SMALL_TILE if is_small else _TILE, alignment)
-        self._places = places(self._side)
+        self._pool, self._side, self._places = pool, side, _places(shape, side)
 
     def diffuse(self, stage: Stage, u: np.ndarray, memory: Tiles | None, level: int) -> Flow:
         size, width = self._side >> (level + 1), len(stage.bias)
