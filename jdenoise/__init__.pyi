@@ -24,6 +24,7 @@ from .neural.hybrid import NeuralConductance as NeuralConductance
 from .neural.hybrid import ParameterMaps as ParameterMaps
 from .neural.networks import SmallCNN as SmallCNN
 from .neural.pyramid import PyramidDiffusion as PyramidDiffusion
+from .neural.volume import VolumeDiffusion as VolumeDiffusion
 from .noise.estimation import estimate_noise as estimate_noise
 from .noise.estimation import estimate_sigma as estimate_sigma
 from .noise.model import NoiseModel as NoiseModel

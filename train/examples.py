@@ -29,7 +29,7 @@ class Examples:
 
     def draw(self, rng: Generator, size: int) -> Pair:
         is_scene = rng.random() < 0.2
-        clean = draw_scene(rng, size, self.channels) if is_scene else self._photo(rng, size)
+        clean = draw_scene(rng, size, self.channels) if is_scene else self.photo(rng, size)
         clean = np.rot90(clean[:: rng.choice([1, -1])], rng.integers(4))
         if rng.random() < REAL_NOISE_SHARE[self.channels]:
             noisy, target = whitened_pair(np.ascontiguousarray(clean), rng)
@@ -52,7 +52,7 @@ class Examples:
             for name, (pictures, sigma) in sets.items()
         }
 
-    def _photo(self, rng: Generator, size: int) -> np.ndarray:
+    def photo(self, rng: Generator, size: int) -> np.ndarray:
         # Flat crops teach little, so half of the time the busier of two is taken.
         crops = [self._crop(rng, size) for _ in range(rng.integers(1, 3))]
         return max(crops, key=lambda crop: np.abs(np.diff(crop, axis=0)).mean())

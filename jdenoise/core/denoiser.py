@@ -27,6 +27,14 @@ class Solution(NamedTuple):
     residual: Array
 
 
+class Cut(NamedTuple):
+    """How an image may be cut along one axis: the margin and alignment of a window, and a good width."""
+
+    margin: int
+    alignment: int
+    width: int | None = None
+
+
 class Denoiser(Module):
     """A model that removes white Gaussian noise of one known strength. Only `__call__` has no default.
 
@@ -115,6 +123,11 @@ class Denoiser(Module):
             return reach
         # On a finer grid, the same diffusion time covers more pixels.
         return math.ceil(reach / min(1, *map(float, spacing)))
+
+    def cuts(self, shape: Sequence[int], spacing: Spacing | None = None) -> list[Cut] | None:
+        """`overlap` and `alignment` for each spatial axis. Override it if the axes differ."""
+        overlap = self.overlap(spacing)
+        return None if overlap is None else [Cut(overlap, self.alignment)] * len(shape)
 
     # How it is run at a given noise.
 

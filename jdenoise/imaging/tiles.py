@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Region = tuple[slice, ...]
 
@@ -18,12 +19,15 @@ class Tile(NamedTuple):
     target: Region
 
 
-def tiles(shape: Sequence[int], window: Sequence[int], margin: int, alignment: int = 1) -> list[Tile]:
+def tiles(
+    shape: Sequence[int], window: Sequence[int], margin: ArrayLike, alignment: ArrayLike = 1
+) -> list[Tile]:
     """Tiles whose targets cover `shape` once, each at least `margin` from its window's inner edges.
 
     Windows start at multiples of `alignment` and never cross the array's border: the last one moves back.
+    `margin` and `alignment` are one number, or one for each axis.
     """
-    axes = [_spans(side, width, margin, alignment) for side, width in zip(shape, window, strict=True)]
+    axes = [_spans(*map(int, axis)) for axis in np.broadcast(shape, window, margin, alignment)]
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
 
 

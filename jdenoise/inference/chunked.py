@@ -51,24 +51,24 @@ def denoise_lazily(picture: Picture, plans: list[Plan], dtype: np.dtype, side: i
 def _spans_by_axis(
     chunks: tuple[tuple[int, ...], ...], plans: list[Plan], side: int | None
 ) -> list[list[Span]]:
-    margins = [plan.margin for plan in plans if plan.margin is not None]
-    if len(margins) < len(plans):
+    cuts = [plan.cuts for plan in plans if plan.cuts is not None]
+    if len(cuts) < len(plans):
         if any(len(sizes) > 1 for sizes in chunks):
             warn("this model has no bounded reach, so the image is denoised whole and must fit in memory")
         return [[(slice(0, sum(sizes)),) * 2] for sizes in chunks]
-    margin, alignment = max(margins), plans[0].alignment
+    safest = [max(along) for along in zip(*cuts, strict=True)]
     widest = [window.stop - window.start for window in plans[0].tiles(side)[0].window]
     return [
         _spans(
-            _cuts(sizes, _LEAST_MARGINS * margin, most if most >= sum(sizes) else most - 2 * margin),
+            _block_ends(sizes, _LEAST_MARGINS * margin, most if most >= sum(sizes) else most - 2 * margin),
             margin,
             alignment,
         )
-        for sizes, most in zip(chunks, widest, strict=True)
+        for sizes, most, (margin, alignment, _) in zip(chunks, widest, safest, strict=True)
     ]
 
 
-def _cuts(sizes: tuple[int, ...], least: int, most: int) -> list[int]:
+def _block_ends(sizes: tuple[int, ...], least: int, most: int) -> list[int]:
     """Where blocks begin and end along one axis: at the chunks' own ends, joined or split to a fit size."""
     cuts, ends, most = [0], list(itertools.accumulate(sizes)), max(most, 1)
     for end, following in itertools.pairwise([*ends, sys.maxsize]):

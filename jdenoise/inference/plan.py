@@ -8,7 +8,7 @@ import numpy as np
 
 from jdenoise.core.branching import rarely
 from jdenoise.core.checks import is_traced
-from jdenoise.core.denoiser import Denoiser, Spacing
+from jdenoise.core.denoiser import Cut, Denoiser, Spacing
 from jdenoise.imaging import smoothing
 from jdenoise.imaging.tiles import Region, Tile, even_window, round_up, tiles
 from jdenoise.noise import whitening
@@ -42,29 +42,28 @@ class Plan:
         return _plain(whitening.typical_deviation(self.noise, self.centre))
 
     @property
-    def margin(self) -> int | None:
-        """How far a window must extend beyond the pixels that are kept of it. None if it must be whole."""
-        overlap = self.model.overlap(self.spacing)
-        if overlap is None:
-            return None
-        return overlap + whitening.reach(self.noise) + (smoothing.REACH + 1) * self.has_gaps
-
-    @property
-    def alignment(self) -> int:
-        """Windows must start at multiples of this."""
-        return self.model.alignment
+    def cuts(self) -> list[Cut] | None:
+        """For each axis, what a window needs for the model and the noise. None if it must be whole."""
+        cuts = self.model.cuts(self.shape, self.spacing)
+        more = whitening.reach(self.noise) + (smoothing.REACH + 1) * self.has_gaps
+        return cuts and [cut._replace(margin=cut.margin + more) for cut in cuts]
 
     def tiles(self, side: int | None = None) -> list[Tile]:
         """Windows of one shape. They may pass the picture's end, where it is to be mirrored."""
-        shape, axes, margin = self.shape, len(self.shape), self.margin
-        if margin is None:
+        shape, axes, cuts = self.shape, len(self.shape), self.cuts
+        if cuts is None:
             return tiles(shape, shape, 0)
-        step = _SIZE_STEP[axes]
-        if self.model.is_mirror_symmetric and margin <= step:
+        margins, alignments, _ = zip(*cuts, strict=True)
+        step, most = _SIZE_STEP[axes], max(margins)
+        if self.model.is_mirror_symmetric and most <= step:
             # Few shapes mean few compilations.
-            shape = tuple(n if n < step or n % step == 0 else round_up(n + margin, step) for n in shape)
-        side, step = side or max(_WINDOW[axes], _LEAST_MARGINS[axes] * margin), math.lcm(step, self.alignment)
-        return tiles(shape, [even_window(n, side, margin, step) for n in shape], margin, self.alignment)
+            shape = tuple(n if n < step or n % step == 0 else round_up(n + most, step) for n in shape)
+        usual = max(_WINDOW[axes], _LEAST_MARGINS[axes] * most)
+        window = [
+            even_window(n, side or cut.width or usual, cut.margin, math.lcm(step, cut.alignment))
+            for n, cut in zip(shape, cuts, strict=True)
+        ]
+        return tiles(shape, window, margins, alignments)
 
     def denoise(self, pixels: Any, valid: Any = None, window: Region | None = None) -> tuple[Any, Any]:
         """One window `(*spatial, channels)` as denoised floats, and where they hold a result.

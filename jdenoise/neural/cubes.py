@@ -1,0 +1,107 @@
+"""One stage of diffusion in a volume, through a learned filter bank `K` on overlapping cubes.
+
+    divergence = K^T (c K u + c' K (u - f))
+
+The first term smooths along all three axes. The second returns what was taken from neighbouring slices
+alike, which is detail and not noise.
+"""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jdenoise.imaging.cosines import cosine_basis
+from jdenoise.neural.starting import random_weights
+
+Weights = dict[str, Array]
+
+# A cube is 2x2x2 blocks, so a voxel lies under eight. Conductances of 1/2 then remove all detail at once.
+_CORNERS = tuple(itertools.product(range(2), repeat=3))
+_TIME_STEP = 2 / len(_CORNERS)
+# What is left of the noise in `u` is a fraction of it. This brings that to where the logarithm bends.
+_ESTIMATE_GAIN = 4
+# In deviations of the noise. No error of `u` is larger, so flux levels off here, at any contrast.
+_MOST_FLUX = 3
+# Cubes are worked in slabs of about this many, which bounds the memory.
+_CUBES_AT_ONCE = 4096
+
+
+def new_stage(block: int, filters: int, width: int, rng: np.random.Generator) -> Weights:
+    """The slowest cosines of a cube of side `2 block`, behind conductances that are nearly shut."""
+    atoms = cosine_basis(2 * block)
+    # A slice's estimate is smooth within the slice, but its errors change freely from one to the next.
+    waves = sorted(np.ndindex(*[2 * block] * 3), key=lambda k: np.linalg.norm([k[0] / 2, *k[1:]]))[1:]
+    bank = [np.einsum("i,j,k->ijk", *atoms[list(wave)]).ravel() for wave in waves[:filters]]
+    return {
+        "filters": jnp.asarray(np.stack(bank), jnp.float32),
+        "response_weights": random_weights(rng, 0.7, width, 2 * filters),
+        "spacing_weights": jnp.zeros((width, 2), jnp.float32),
+        "bias": jnp.zeros(width, jnp.float32),
+        "hidden_weights": random_weights(rng, 1.0, width, width),
+        "hidden_bias": jnp.zeros(width, jnp.float32),
+        "gate": random_weights(rng, 0.1, 2 * filters, width),
+        "gate_bias": jnp.full(2 * filters, -3, jnp.float32),
+    }
+
+
+def block_of(weights: Weights) -> int:
+    return round(weights["filters"].shape[1] ** (1 / 3)) // 2
+
+
+def divergence(weights: Weights, u: Array, noisy: Array, thickness: Array, shift: int) -> Array:
+    """For volumes in deviations of the noise, mirrored at their borders.
+
+    `thickness` is the logarithm of the slices' distance over each side of a pixel. The grid of cubes starts
+    `shift` voxels early.
+    """
+    block = block_of(weights)
+    depth, *others = (math.ceil((side + shift) / block) + 1 for side in u.shape)  # in cubes
+    layers = math.ceil(depth / math.ceil(depth * math.prod(others) / _CUBES_AT_ONCE))
+    starts = jnp.arange(0, depth, layers) * block
+    before, sides = block + shift, block * (np.array([len(starts) * layers, *others]) + 1)
+    margins = [(before, int(after)) for after in sides - before - u.shape]
+    estimate, removed = (jnp.pad(volume, margins, "symmetric") for volume in (u, u - noisy))
+
+    def add_slab(total: Array, start: Array) -> tuple[Array, None]:
+        def slab(volume: Array) -> Array:
+            return lax.dynamic_slice_in_dim(volume, start, (layers + 1) * block)
+
+        cubes, add_up_cubes = jax.vjp(lambda part: _cubes(part, block), slab(estimate))
+        (part,) = add_up_cubes(_of_each_cube(weights, cubes, _cubes(slab(removed), block), thickness))
+        return lax.dynamic_update_slice_in_dim(total, slab(total) + part, start, 0), None
+
+    total = jnp.zeros_like(estimate)
+    total, _ = lax.scan(add_slab, total, starts) if len(starts) > 1 else add_slab(total, jnp.int32(0))
+    return total[tuple(slice(before, before + side) for side in u.shape)]
+
+
+def _of_each_cube(weights: Weights, cubes: Array, removed: Array, thickness: Array) -> Array:
+    block = block_of(weights)
+    bank = weights["filters"] - weights["filters"].mean(1, keepdims=True)
+    bank = bank.reshape(-1, *[2, block] * 3).transpose(0, 1, 3, 5, 2, 4, 6).reshape(bank.shape)
+    detail, lost = _apply(bank, cubes), _apply(bank, removed)
+    energies = jnp.log(1 + jnp.concatenate([_ESTIMATE_GAIN * detail, detail - lost], 1) ** 2)
+    bias = weights["bias"] + _apply(weights["spacing_weights"], thickness)
+    hidden = jax.nn.relu(_apply(weights["response_weights"], energies) + bias)
+    hidden = hidden + jax.nn.relu(_apply(weights["hidden_weights"], hidden) + weights["hidden_bias"])
+    smoothing, returning = jnp.split(
+        jax.nn.sigmoid(_apply(weights["gate"], hidden) + weights["gate_bias"]), 2, 1
+    )
+    flux = smoothing * detail * lax.rsqrt(1 + (detail / _MOST_FLUX) ** 2) + returning * lost
+    return _apply(_TIME_STEP * bank.T, flux).astype(cubes.dtype)
+
+
+def _cubes(volume: Array, block: int) -> Array:
+    """One row for each cube: its eight blocks, one after the other."""
+    d, h, w = (side // block for side in volume.shape)
+    blocks = volume.reshape(d, block, h, block, w, block).transpose(0, 2, 4, 1, 3, 5).reshape(d, h, w, -1)
+    parts = [blocks[i : i + d - 1, j : j + h - 1, k : k + w - 1] for i, j, k in _CORNERS]
+    return jnp.concatenate(parts, -1).reshape(-1, len(_CORNERS) * block**3)
+
+
+def _apply(matrix: Array, rows: Array) -> Array:
+    return jnp.matmul(rows, matrix.T, precision=lax.Precision.HIGHEST)
