@@ -38,8 +38,10 @@ def resolve(method: Any, kind: Kind = "grey") -> Any:
 def _shipped(name: str, kind: Kind) -> Any:
     # The cache must hold plain arrays, even if the first call comes from inside a trace.
     with jax.ensure_compile_time_eval():
+        if name in LEARNED and kind == "volume":
+            return load(WEIGHTS / "volume.npz").replace(planar=_shipped(name, "grey"))
         if name in LEARNED:
-            return load(WEIGHTS / ("volume.npz" if kind == "volume" else f"{name}-{kind}.npz"))
+            return load(WEIGHTS / f"{name}-{kind}.npz")
         model = load(WEIGHTS / f"{name}.npz")
         if kind == "volume":
             # A voxel has six faces for a pixel's four. This keeps each step's strength and stability.

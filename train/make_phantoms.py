@@ -1,4 +1,4 @@
-"""Write the volumes that the default 3-D model learns from: `python train/make_phantoms.py FOLDER`."""
+"""Write clean volumes, to try or train a 3-D model on: `python train/make_phantoms.py FOLDER`."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Make a model for `train.pyramid` to start from.
+"""Make a model for `train.pyramid` or `train.volume` to start from.
 
 python -m train.starts SOURCE OUT [--non-local] [--colour]
 
@@ -59,7 +59,8 @@ if __name__ == "__main__":
     parser.add_argument("--colour", action="store_true")
     options = parser.parse_args()
     if options.source.suffix == ".toml":
-        model = catalogue.build(read_config(options.source).model).replace(non_local=None)
+        model = catalogue.build(read_config(options.source).model)
+        model = model.replace(non_local=None) if isinstance(model, jd.PyramidDiffusion) else model
     else:
         model = jd.load(options.source)
     model = model.with_non_local() if options.non_local else model

@@ -23,8 +23,8 @@ from jdenoise.pde.channels import checked_image
 _WIDE_ENOUGH = 64
 # Slices further apart than this many pixels, or closer by as much, are all treated alike.
 _MOST_THICKNESS = 8
-_MARGIN_IN_BLOCKS = 3
-_SLAB_DEPTH, _SLAB_WIDTH = 96, 640
+_MARGIN_IN_BLOCKS = 4
+_SLAB_DEPTH, _SLAB_WIDTH = 128, 640
 
 
 class VolumeDiffusion(Denoiser):

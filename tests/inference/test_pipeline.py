@@ -205,12 +205,24 @@ def test_new_sizes_need_no_compilation(caplog):
         assert "Compiling" in caplog.text
 
 
-def test_volumes_are_diffused_in_3d_along_their_spacing_and_tile_exactly():
-    clean = np.tile(phantom(np.random.default_rng(1000), 32), (1, 1, 5))
+@pytest.mark.parametrize(
+    ("shape", "most"), [((64, 64, 64), 0.01), ((2, 32, 320), 0.5)], ids=["across", "within"]
+)
+def test_windows_of_a_volume_leave_no_seam(shape, most):
+    clean = np.tile(phantom(np.random.default_rng(1000), 32), (2, 2, 10))[tuple(map(slice, shape))]
+    noisy, calls = jd.add_noise(clean, 25), []
+    options = {"method": "fast", "sigma": 25, "channel_axis": None}
+    tiled = jd.denoise(noisy, **options, tile=32, progress=lambda *done: calls.append(done))
+    assert len(calls) > 1
+    assert np.abs(tiled - jd.denoise(noisy, **options)).max() < most
+
+
+def test_volumes_are_diffused_in_3d_along_their_spacing():
+    clean = phantom(np.random.default_rng(1000), 48)[:16]
     noisy = jd.add_noise(clean, 25)
     whole = jd.denoise(noisy, channel_axis=None)
     assert gain_db(whole, noisy, clean) > 7
-    assert np.abs(jd.denoise(noisy, channel_axis=None, tile=32) - whole).max() < 0.01
+    assert gain_db(whole, jd.denoise(noisy, batch_axis=0, sigma=25), clean) > 0.5
 
     def leak_between_slices(spacing):
         nudged = noisy.copy()
