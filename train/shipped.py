@@ -2,7 +2,7 @@
 `python train/shipped.py NAME DATA_FOLDER`.
 
 It runs `jdenoise train` on `configs/NAME.toml` and installs the result as `jdenoise/weights/NAME.npz`.
-docs/models.md says which data each model takes. Run it again to resume. `train/pyramid.py` trains the others.
+docs/models.md says which data each model takes. Run it again to resume. The others have their own recipes.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 WEIGHTS = ROOT / "jdenoise" / "weights"
-WITH_OWN_RECIPE = {"best-grey"}
+WITH_OWN_RECIPE = {"best-grey", "best-colour", "fast-grey", "fast-colour", "volume"}
 # Without these, glibc hands XLA's temporaries back to the system after every step, and faults them in again.
 KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 

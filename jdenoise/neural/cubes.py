@@ -7,7 +7,6 @@ alike, which is detail and not noise.
 """
 
 import itertools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +25,6 @@ _TIME_STEP = 2 / len(_CORNERS)
 _ESTIMATE_GAIN = 4
 # In deviations of the noise. No error of `u` is larger, so flux levels off here, at any contrast.
 _MOST_FLUX = 3
-# Cubes are worked in slabs of about this many, which bounds the memory.
-_CUBES_AT_ONCE = 4096
 
 
 def new_stage(block: int, filters: int, width: int, rng: np.random.Generator) -> Weights:
@@ -58,25 +55,17 @@ def divergence(weights: Weights, u: Array, noisy: Array, thickness: Array, shift
     `thickness` is the logarithm of the slices' distance over each side of a pixel. The grid of cubes starts
     `shift` voxels early.
     """
+    before, block = block_of(weights) + shift, block_of(weights)
+    margins = [(before, block + -(side + shift) % block) for side in u.shape]
+    framed = framed_divergence(weights, *(jnp.pad(v, margins, "symmetric") for v in (u, noisy)), thickness)
+    return framed[tuple(slice(before, before + side) for side in u.shape)]
+
+
+def framed_divergence(weights: Weights, u: Array, noisy: Array, thickness: Array) -> Array:
+    """Of the cubes that lie within the volume, whose sides are whole blocks. The outermost lack some."""
     block = block_of(weights)
-    depth, *others = (math.ceil((side + shift) / block) + 1 for side in u.shape)  # in cubes
-    layers = math.ceil(depth / math.ceil(depth * math.prod(others) / _CUBES_AT_ONCE))
-    starts = jnp.arange(0, depth, layers) * block
-    before, sides = block + shift, block * (np.array([len(starts) * layers, *others]) + 1)
-    margins = [(before, int(after)) for after in sides - before - u.shape]
-    estimate, removed = (jnp.pad(volume, margins, "symmetric") for volume in (u, u - noisy))
-
-    def add_slab(total: Array, start: Array) -> tuple[Array, None]:
-        def slab(volume: Array) -> Array:
-            return lax.dynamic_slice_in_dim(volume, start, (layers + 1) * block)
-
-        cubes, add_up_cubes = jax.vjp(lambda part: _cubes(part, block), slab(estimate))
-        (part,) = add_up_cubes(_of_each_cube(weights, cubes, _cubes(slab(removed), block), thickness))
-        return lax.dynamic_update_slice_in_dim(total, slab(total) + part, start, 0), None
-
-    total = jnp.zeros_like(estimate)
-    total, _ = lax.scan(add_slab, total, starts) if len(starts) > 1 else add_slab(total, jnp.int32(0))
-    return total[tuple(slice(before, before + side) for side in u.shape)]
+    cubes, add_up_cubes = jax.vjp(lambda volume: _cubes(volume, block), u)
+    return add_up_cubes(_of_each_cube(weights, cubes, _cubes(u - noisy, block), thickness))[0]
 
 
 def _of_each_cube(weights: Weights, cubes: Array, removed: Array, thickness: Array) -> Array:

@@ -78,7 +78,8 @@ class PyramidDiffusion(FilterDiffusion):
             mu=jnp.full(len(levels), 0.02, jnp.float32),
             levels=tuple(levels),
         )
-        return model.with_non_local(matches=matches, seed=seed) if matches else model
+        count = 64 + 12 * (channels - 1)  # chroma has less detail
+        return model.with_non_local(filters=count, matches=matches, seed=seed) if matches else model
 
     def with_non_local(self, *, filters: int = 64, width: int = 64, matches: int = 11, seed: int = 0) -> Self:
         """A copy with a new non-local stage. It starts nearly shut, so a trained model keeps its quality."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -16,7 +16,7 @@ from jdenoise.core.denoiser import Cut, Denoiser, Spacing
 from jdenoise.core.meshes import on_any_mesh
 from jdenoise.core.module import constant
 from jdenoise.errors import InputError
-from jdenoise.neural import cubes
+from jdenoise.neural import cube_tiles, cubes
 from jdenoise.pde.channels import checked_image
 
 # A side of this many voxels is long enough for a slice.
@@ -89,12 +89,17 @@ class VolumeDiffusion(Denoiser):
         return lax.switch(axis, ways) if is_traced(axis) else ways[axis]()
 
     def _across(self, axis: int, picture: Any, spacing: Spacing) -> Any:
-        xp = np if isinstance(picture, np.ndarray) and not is_traced((self, spacing)) else jnp
-        slices, sizes = xp.moveaxis(picture, axis, 0), xp.asarray(spacing)
+        is_eager = isinstance(picture, np.ndarray) and not is_traced((self, spacing))
+        xp: Any = np if is_eager else jnp
+        slices = xp.moveaxis(picture, axis, 0).astype(np.float32 if is_eager else picture.dtype, copy=False)
         estimate = slices if self.planar is None else self.planar.each_at_noise(slices, self.noise_level)
-        thickness = sizes[axis] / xp.delete(sizes, axis)
-        refined = self.replace(planar=None).refined(slices[..., 0], estimate[..., 0], thickness)
-        return xp.moveaxis(xp.asarray(refined), 0, axis)[..., None]
+        sizes = xp.asarray(spacing)
+        arguments = slices[..., 0], estimate[..., 0], sizes[axis] / xp.delete(sizes, axis)
+        if is_eager and jax.default_backend() == "cpu":
+            refined = self._evolved(*arguments, cube_tiles.divergence)
+        else:
+            refined = xp.asarray(self.replace(planar=None).refined(*arguments))
+        return xp.moveaxis(refined, 0, axis)[..., None]
 
     @jax.jit
     def refined(self, noisy: Array, estimate: Array, thickness: Array) -> Array:
@@ -104,18 +109,22 @@ class VolumeDiffusion(Denoiser):
         """
 
         def run(noisy: Array, others: tuple[Self, Array, Array]) -> Array:
-            model, estimate, thickness = others
-            thickness = jnp.log(jnp.clip(thickness, 1 / _MOST_THICKNESS, _MOST_THICKNESS)).astype(noisy.dtype)
-            # Centred, so that the filters' zero mean is exact on a flat volume of any brightness.
-            f, start = ((volume - estimate[0, 0, 0]) / model.noise_level for volume in (noisy, estimate))
-            u, blocks = start, [cubes.block_of(stage) for stage in model.stages]
-            for index, (stage, block) in enumerate(zip(model.stages, blocks, strict=True)):
-                # Stages of one size take turns between two grids, so that neither leaves a pattern.
-                shift = blocks[:index].count(block) % 2 * block // 2
-                u = u - cubes.divergence(stage, u, f, thickness, shift)
-            return estimate + ((u - start) * model.noise_level).astype(estimate.dtype)
+            return others[0]._evolved(noisy, *others[1:], cubes.divergence).astype(estimate.dtype)
 
-        return estimate if len(noisy) == 1 else on_any_mesh(run, noisy, (self, estimate, thickness))
+        return on_any_mesh(run, noisy, (self, estimate, thickness))
+
+    def _evolved(self, noisy: Any, estimate: Any, thickness: Any, divergence: Callable[..., Any]) -> Any:
+        if len(noisy) == 1:
+            return estimate
+        xp = noisy.__array_namespace__()
+        thickness = xp.log(xp.clip(thickness, 1 / _MOST_THICKNESS, _MOST_THICKNESS)).astype(noisy.dtype)
+        level, blocks = xp.asarray(self.noise_level, noisy.dtype), list(map(cubes.block_of, self.stages))
+        # Centred, so that the filters' zero mean is exact on a flat volume of any brightness.
+        f, u = ((volume - estimate[0, 0, 0]) / level for volume in (noisy, estimate))
+        for index, (stage, block) in enumerate(zip(self.stages, blocks, strict=True)):
+            # Stages of one size take turns between two grids, so that neither leaves a pattern.
+            u -= divergence(stage, u, f, thickness, blocks[:index].count(block) % 2 * block // 2)
+        return noisy + (u - f) * level
 
     @property
     def dimensions(self) -> tuple[int, ...]:

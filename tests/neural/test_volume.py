@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import jdenoise as jd
-from jdenoise.neural import cubes
+from jdenoise.neural import cube_tiles, cubes
 
 RNG = np.random.default_rng(0)
 PLANAR = jd.Diffusion(jd.PeronaMalik(30.0), jd.Explicit(), tau=0.2, steps=2, noise_level=25.0)
@@ -40,12 +40,21 @@ def cube_by_cube(weights, u, noisy, thickness, shift):
     return total[(slice(margin, -margin),) * 3]
 
 
-@pytest.mark.parametrize(("shift", "at_once"), [(0, 4096), (1, 60)])
-def test_a_stage_equals_a_loop_over_its_cubes(monkeypatch, shift, at_once):
-    monkeypatch.setattr(cubes, "_CUBES_AT_ONCE", at_once)
-    arguments = (MODEL.stages[0], *RNG.standard_normal((2, 7, 5, 6), np.float32), np.float32([0.5, -0.2]))
-    result = jax.jit(lambda *arguments: cubes.divergence(*arguments, shift))(*arguments)
-    np.testing.assert_allclose(result, cube_by_cube(*arguments, shift), atol=1e-4)
+@pytest.mark.parametrize(("shift", "shape"), [(0, (7, 33, 6)), (1, (2, 35, 70))])
+def test_a_stage_equals_a_loop_over_its_cubes_whole_and_in_tiles(shift, shape):
+    arguments = (
+        MODEL.stages[0],
+        *RNG.standard_normal((2, *shape), np.float32),
+        np.float32([0.5, -0.2]),
+        shift,
+    )
+    for divergence in (jax.jit(cubes.divergence, static_argnums=4), cube_tiles.divergence):
+        np.testing.assert_allclose(divergence(*arguments), cube_by_cube(*arguments), atol=1e-4)
+
+
+def test_denoise_gives_the_result_of_the_plain_call():
+    result = jd.denoise(VOLUME, MODEL, sigma=25, channel_axis=None, spacing=(1, 3, 1))
+    np.testing.assert_allclose(result, MODEL(VOLUME, spacing=(1, 3, 1)), atol=1e-3)
 
 
 def test_a_new_model_is_nearly_its_slices_and_one_slice_exactly():
