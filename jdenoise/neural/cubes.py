@@ -57,7 +57,8 @@ def divergence(weights: Weights, u: Array, noisy: Array, thickness: Array, shift
     """
     before, block = block_of(weights) + shift, block_of(weights)
     margins = [(before, block + -(side + shift) % block) for side in u.shape]
-    framed = framed_divergence(weights, *(jnp.pad(v, margins, "symmetric") for v in (u, noisy)), thickness)
+    estimate, given = (jnp.pad(volume, margins, "symmetric") for volume in (u, noisy))
+    framed = framed_divergence(weights, estimate, given, thickness)
     return framed[tuple(slice(before, before + side) for side in u.shape)]
 
 
