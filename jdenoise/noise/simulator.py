@@ -91,7 +91,8 @@ def _stored(clean: np.ndarray, noisy: np.ndarray, kind: str, rng: Generator) -> 
     if kind in ("white", "correlated", "camera") and rng.random() < 0.06:  # the dither is noise too
         noisy = camera.through_palette(noisy, None if rng.random() < 0.5 else 2 ** int(rng.integers(5, 9)))
         return clean.clip(0, 1), noisy, noisy
-    if rng.random() > {"camera": 0.9, "none": 0.8, "counts": 0.0}.get(kind, 0.4):
+    # Clean and noisy pictures are rounded about as often, or rounding would pass for a sign of cleanness.
+    if rng.random() > {"camera": 0.9, "counts": 0.0}.get(kind, 0.65):
         return clean, noisy, noisy
     # Rounding is part of the noise. Where it would swallow the noise, the file has more bits.
     levels = (
@@ -164,11 +165,26 @@ def _magnitude(clean: np.ndarray, rng: Generator) -> Pair:
 
 
 def _camera(clean: np.ndarray, rng: Generator) -> Pair:
-    pair = camera.photographed(np.broadcast_to(clean, (*clean.shape[:2], 3)), rng)
+    take = camera.photographed if rng.random() < 0.7 else _through_unknown_camera
+    pair = take(np.broadcast_to(clean, (*clean.shape[:2], 3)), rng)
     if clean.shape[-1] == 3:
         return pair
     weights = np.eye(3)[rng.integers(3)] if rng.random() < 0.5 else np.array([0.3, 0.6, 0.1])
     return pair[0] @ weights[:, None], pair[1] @ weights[:, None]
+
+
+def _through_unknown_camera(clean: np.ndarray, rng: Generator) -> Pair:
+    """Noise of any spectrum in linear light, which the tone curve makes lopsided, as grit is."""
+    gamma, toe = rng.uniform(1.5, 3), log_uniform(rng, 1e-4, 1e-2)
+    light, luma = clean**gamma, _spectrum(rng)
+    chroma = (luma if rng.random() < 0.7 else _spectrum(rng)) * log_uniform(rng, 0.4, 1.5)
+    level, dark = log_uniform(rng, 0.03, 0.7), float(light.mean()) + toe
+    noise = NoiseModel(level * dark, spectrum=np.stack([luma, chroma, chroma]), opponent=True)
+    error = noise.sample(0 * light, rng) * np.sqrt(1 + rng.random() * (light / dark - 1))
+    reference, noisy = (
+        (x.clip(0, 1) + toe) ** (1 / gamma) - toe ** (1 / gamma) for x in (light, light + error)
+    )
+    return reference, noisy
 
 
 def _spectrum(rng: Generator) -> np.ndarray:
