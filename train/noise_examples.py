@@ -36,7 +36,10 @@ def read_photographs(folder: Path, *, held_out: bool) -> list[Image.Image]:
 def draw_content(
     photographs: list[Image.Image], rng: Generator, side: int, channels: int, kind: str
 ) -> np.ndarray:
-    if rng.random() < (0.25 if kind == "none" else 0.08):  # the scene that is hardest to judge
+    if kind == "white" and rng.random() < 0.12:  # lights of thousands of sigma, as 16 bits can hold
+        picture = draw_scene(rng, side, channels, rng.choice(["stars", "stars", "spectrum", "cells"]))
+        picture = 0.3 + log_uniform(rng, 5, 5000) * (picture - picture.min())
+    elif rng.random() < (0.25 if kind == "none" else 0.08):  # the scene that is hardest to judge
         picture = draw_scene(rng, side, channels, "grit")
     elif rng.random() < {"camera": 0.2, "none": 0.4, "white": 0.35}.get(kind, 0.55):
         scene = rng.choice([None, "cells"]) if kind in ("counts", "shot") else None
