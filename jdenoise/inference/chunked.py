@@ -1,5 +1,6 @@
 """Denoise a Dask array block by block. Each block is worked inside a window that holds the model's margin."""
 
+import functools
 import itertools
 import math
 import sys
@@ -10,13 +11,19 @@ import dask
 import dask.array as da
 import numpy as np
 
+from jdenoise.core.denoiser import Cut
 from jdenoise.errors import JdenoiseWarning, warn
 from jdenoise.imaging.pictures import Picture
+from jdenoise.imaging.tiles import Region
+from jdenoise.inference.allowance import Allowance
 from jdenoise.inference.outcome import Tally, finished_window, require_storable
 from jdenoise.inference.plan import Plan
 
 # Thin chunks are joined until a block spans this many margins, so that the overlaps are not most of the work.
 _LEAST_MARGINS = 4
+# The pixel values that a process works on at once, however many threads it has. Each takes about 40 bytes.
+_MOST_VALUES = 2**24
+_IN_WORK = Allowance(_MOST_VALUES)
 # How Dask names a graph's layers: the store behind `from_array` or `from_zarr`, and cheap steps after it.
 _STORE = "original-"
 _CHEAP_STEPS = ("getitem", "transpose", "astype", "broadcast_to", "ne", "and_")
@@ -58,6 +65,8 @@ def _spans_by_axis(
         return [[(slice(0, sum(sizes)),) * 2] for sizes in chunks]
     safest = [max(along) for along in zip(*cuts, strict=True)]
     widest = [window.stop - window.start for window in plans[0].tiles(side)[0].window]
+    if side is None:
+        widest = _narrowed(widest, safest)
     return [
         _spans(
             _block_ends(sizes, _LEAST_MARGINS * margin, most if most >= sum(sizes) else most - 2 * margin),
@@ -66,6 +75,18 @@ def _spans_by_axis(
         )
         for sizes, most, (margin, alignment, _) in zip(chunks, widest, safest, strict=True)
     ]
+
+
+def _narrowed(widths: list[int], cuts: list[Cut]) -> list[int]:
+    """A window of at most `_MOST_VALUES`, if its margins allow. The axis with most to spare gives way first."""
+    widths = list(widths)
+    while math.prod(widths) > _MOST_VALUES:
+        spare = [(width - cut.alignment) / (cut.margin + 1) for width, cut in zip(widths, cuts, strict=True)]
+        axis = spare.index(max(spare))
+        if spare[axis] < 3:  # one block between two margins
+            break
+        widths[axis] -= cuts[axis].alignment
+    return widths
 
 
 def _block_ends(sizes: tuple[int, ...], least: int, most: int) -> list[int]:
@@ -92,13 +113,11 @@ def _spans(cuts: list[int], margin: int, alignment: int) -> list[Span]:
     ]
 
 
-def _windows(array: da.Array, spans: list[list[Span]]) -> da.Array:
-    """An array with one chunk for each window."""
+def _windows(array: da.Array, spans: list[list[Span]]) -> Any:
+    """An array with one chunk for each window, or a reader that each block calls when its turn comes."""
     if _is_only_read(array):
         # Shared between windows, chunks would wait in memory for their neighbours, whole layers of them.
-        widths = [tuple(window.stop - window.start for window, _ in along) for along in spans]
-        source = dask.delayed((array, spans), traverse=False)
-        return da.map_blocks(_read_window, source, chunks=(*widths, array.shape[-1:]), meta=array._meta)
+        return dask.delayed(functools.partial(_read, array), traverse=False)
     for axis, along in enumerate(spans):
         pieces = [array[(slice(None),) * axis + (window,)] for window, _ in along]
         array = da.concatenate(pieces, axis).rechunk({axis: tuple(piece.shape[axis] for piece in pieces)})
@@ -112,20 +131,26 @@ def _is_only_read(array: da.Array) -> bool:
     return all(name.partition("-")[0] in _CHEAP_STEPS for name in steps)
 
 
-def _read_window(source: tuple[da.Array, list[list[Span]]], block_id: tuple[int, ...]) -> np.ndarray:
-    array, spans = source
-    window = tuple(along[index][0] for along, index in zip(spans, block_id, strict=False))
+def _read(array: da.Array, window: Region) -> np.ndarray:
     return array[window].compute(scheduler=dask.get)
 
 
 def _denoise_block(
-    pixels: np.ndarray,
+    pixels: Any,
     valid: Any,
     work: tuple[list[Plan], list[list[Span]], np.dtype],
     block_id: tuple[int, ...],
 ) -> np.ndarray:
     plans, spans, dtype = work
     window, keep = zip(*(along[index] for along, index in zip(spans, block_id, strict=False)), strict=True)
+    with _IN_WORK.taken(math.prod(span.stop - span.start for span in window) * plans[-1].channels.stop):
+        pixels, valid = (part(window) if callable(part) else part for part in (pixels, valid))
+        return _finished_block(pixels, valid, plans, window, keep, dtype)
+
+
+def _finished_block(
+    pixels: np.ndarray, valid: Any, plans: list[Plan], window: Region, keep: Region, dtype: np.dtype
+) -> np.ndarray:
     require_storable(pixels, dtype)
     result, tally = np.empty(pixels[keep].shape, dtype), Tally(dtype)
     for plan in plans:

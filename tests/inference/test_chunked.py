@@ -1,3 +1,5 @@
+import time
+
 import dask
 import dask.array as da
 import numpy as np
@@ -9,6 +11,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import jdenoise as jd
+from jdenoise.inference import chunked
+from jdenoise.inference.allowance import Allowance
 from tests.pictures import colour, gain_db, grey
 
 RNG = np.random.default_rng(0)
@@ -72,6 +76,26 @@ def test_a_stored_array_is_never_in_memory_beyond_a_window(tmp_path):
         da.store(result, target, lock=False, scheduler="synchronous")
     assert len(held) >= 64 and max(held) < 3 * 32**3
     np.testing.assert_array_equal(target[:], jd.denoise(stored[:], Blur(), sigma=10, channel_axis=None))
+
+
+@pytest.mark.parametrize("chunks", [(1, 48, 48), (48, 48, 48), (12, 12, 12)])
+def test_the_work_in_memory_is_bounded_for_any_chunks_and_threads(chunks, monkeypatch):
+    most, in_work, totals = 24**3, [], []
+    monkeypatch.setattr(chunked, "_MOST_VALUES", most)
+    monkeypatch.setattr(chunked, "_IN_WORK", Allowance(most))
+
+    class Watched(Blur):
+        def apply(self, picture, spacing):
+            in_work.append(picture.size)
+            time.sleep(0.002)
+            totals.append(sum(in_work))
+            in_work.remove(picture.size)
+            return super().apply(picture, spacing)
+
+    volume, options = RNG.integers(0, 256, (48, 48, 48), np.uint8), {"sigma": 10, "channel_axis": None}
+    result = jd.denoise(da.from_array(volume, chunks), Watched(), **options).compute(num_workers=8)
+    assert len(totals) > 8 and max(totals) <= most
+    np.testing.assert_array_equal(result, jd.denoise(volume, Blur(), **options))
 
 
 def test_the_noise_is_measured_once_for_the_whole_image():
