@@ -119,3 +119,19 @@ def test_a_cameras_jpeg_gains(seed):
     clean, noisy = camera.photographed(scene, np.random.default_rng(seed))
     noisy = camera.through_jpeg(noisy, 95, 0)
     assert gain_db(jd.denoise(noisy), noisy, clean) > 1
+
+
+@pytest.mark.parametrize("level", [0.01, 0.05])
+def test_lopsided_rounded_noise_on_a_dark_wall_is_not_taken_for_grit(rng, level):
+    grain = ndimage.gaussian_filter(rng.normal(size=(192, 192, 3)), (0.7, 0.7, 0))
+    light = level * (1 + 0.4 * grain / grain.std())
+    noisy = np.round(255 * light.clip(0) ** (1 / 2.2)).astype(np.uint8)
+    assert jd.denoise(noisy).std() < noisy.std() / 2
+
+
+@pytest.mark.parametrize("peak", [1e3, 6e4])
+def test_bright_stars_do_not_hide_the_noise_of_the_sky(rng, peak):
+    points = np.where(rng.random((192, 192)) < 0.002, rng.random((192, 192)) ** 3, 0)
+    stars = ndimage.gaussian_filter(points, 1.5)
+    noise = jd.estimate_noise(1000 + peak * stars / stars.max() + rng.normal(0, 10, stars.shape))
+    assert noise.deviation(1000.0) == pytest.approx(10, rel=0.1)
