@@ -38,7 +38,7 @@ def draw_content(
 ) -> np.ndarray:
     if kind == "white" and rng.random() < 0.12:  # lights of thousands of sigma, as 16 bits can hold
         picture = draw_scene(rng, side, channels, rng.choice(["stars", "stars", "spectrum", "cells"]))
-        picture = 0.3 + log_uniform(rng, 5, 5000) * (picture - picture.min())
+        picture = 0.3 + rng.choice([-1, 1, 1]) * log_uniform(rng, 5, 5000) * (picture - picture.min())
     elif rng.random() < (0.25 if kind == "none" else 0.08):  # the scene that is hardest to judge
         picture = draw_scene(rng, side, channels, "grit")
     elif rng.random() < {"camera": 0.2, "none": 0.4, "white": 0.35}.get(kind, 0.55):
@@ -89,13 +89,19 @@ def _activity(crop: Image.Image) -> float:
 
 
 def with_gaps(noisy: np.ndarray, rng: Generator) -> np.ndarray:
-    """At times, a region that is masked by a constant or missing, or scattered missing pixels."""
+    """At times, a region or scattered pixels that are missing, or that hold a constant."""
     choice, side = rng.random(), len(noisy)
+    if choice > 0.18:
+        return noisy
+    far = rng.choice([-1, 1]) * log_uniform(rng, 1, 200)
     if choice > 0.12:
+        spikes = rng.integers(side, size=(2, round(log_uniform(rng, 1, side**2 / 200))))
+        noisy = noisy.copy()
+        noisy[*spikes] = far
         return noisy
     region = (smooth_field(rng, side, 3) > rng.uniform(-0.5, 0.8))[..., None]
     if choice < 0.07:
-        return np.where(region, rng.choice([0, 1, rng.random()]), noisy)
+        return np.where(region, rng.choice([0, 1, rng.random(), far]), noisy)
     holes = rng.random((side, side, 1)) < log_uniform(rng, 0.005, 0.6)
     return np.where(holes | (region & (choice < 0.09)), np.nan, noisy)
 
@@ -158,7 +164,8 @@ def example(photographs: list[Image.Image], rng: Generator, kinds: list[str]) ->
         simulation = draw_simulation(
             photographs, rng, rng.choice([24, 48, 96, 96, 128, 128, 160, 192, 192, 256]), kinds
         )
-        blocks = survey(take_sample(Picture.of(with_gaps(simulation.noisy, rng), -1)), BLOCKS)
+        sample = take_sample(Picture.of(with_gaps(simulation.noisy, rng), -1))
+        blocks = survey(sample.without_outliers(), BLOCKS)
         if blocks is not None and (simulation.kind == "none" or np.any(simulation.noisy != simulation.clean)):
             break
     members = memberships(blocks.shade, blocks.channel, blocks.place)

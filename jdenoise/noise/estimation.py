@@ -65,6 +65,7 @@ def _measure_channels(sample_of: Callable[[slice], Sample], count: int, *, as_co
 
 def _measure_together(sample: Sample) -> Estimate:
     """The noise in a sample of one channel, or of RGB."""
+    sample = sample.without_outliers()
     if min(sample.pieces.shape[1:3]) < BLOCK:
         return _measure_thin(sample)
     blocks = survey(sample, _BLOCKS)

@@ -11,6 +11,8 @@ from jdenoise.imaging.pictures import Picture, lacks_colour_noise
 _MOST_PIXELS, _PIECE = 2**19, 96
 # How many places are tried for each piece, in a picture that is mostly empty.
 _TRIES = 8
+# How many times the range of a scene a value must lie outside it, to be no part of it.
+_FAR = 100
 
 
 class Sample(NamedTuple):
@@ -20,6 +22,20 @@ class Sample(NamedTuple):
 
     def of_channels(self, channels: slice) -> "Sample":
         return self._replace(pieces=self.pieces[..., channels])
+
+    def without_outliers(self) -> "Sample":
+        """With values far outside the scene as missing, such as an unmarked code for no data.
+
+        The scene's range is that of the middle one of three diagonal neighbours, where all three differ.
+        Neither lone pixels, nor lines, nor constant regions can widen that.
+        """
+        pixels, step = self.pieces.reshape(-1, self.pieces.shape[-1]), self.pieces.shape[2] + 1
+        places = np.arange(0, len(pixels) - 2 * step, (len(pixels) >> 13) | 1)
+        least, middle, most = np.sort(pixels[places + step * np.arange(3)[:, None]], 0)
+        scene = middle[(least < middle) & (middle < most)]
+        low, high = np.quantile(scene, [0.002, 0.998], method="nearest") if scene.size else (0, 0)
+        is_far = np.abs(self.pieces - low) > _FAR * (high - low or np.inf)
+        return self._replace(pieces=np.where(is_far, np.nan, self.pieces)) if is_far.any() else self
 
 
 def take_sample(picture: Picture, channels: slice = slice(None)) -> Sample:

@@ -84,7 +84,7 @@ def whitened_pair(clean: np.ndarray, rng: Generator) -> Pair:
 
 def _stored(clean: np.ndarray, noisy: np.ndarray, kind: str, rng: Generator) -> tuple[np.ndarray, ...]:
     """The clean, the stored and the unclipped picture."""
-    if clean.max() > 2:  # beyond the range that the ways below would keep
+    if np.abs(clean).max() > 2:  # beyond the range that the ways below would keep
         return clean, noisy, noisy
     if rng.random() < {"camera": 0.45, "none": 0.35, "white": 0.08, "correlated": 0.1}.get(kind, 0.02):
         subsampling = int(rng.integers(3))

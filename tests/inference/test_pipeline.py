@@ -206,10 +206,10 @@ def test_new_sizes_need_no_compilation(caplog):
 
 
 @pytest.mark.parametrize(
-    ("shape", "most"), [((64, 64, 64), 0.01), ((2, 32, 320), 0.5)], ids=["across", "within"]
+    ("shape", "most"), [((96, 64, 64), 0.01), ((2, 32, 320), 0.5)], ids=["across", "within"]
 )
 def test_windows_of_a_volume_leave_no_seam(shape, most):
-    clean = np.tile(phantom(np.random.default_rng(1000), 32), (2, 2, 10))[tuple(map(slice, shape))]
+    clean = np.tile(phantom(np.random.default_rng(1000), 32), (3, 2, 10))[tuple(map(slice, shape))]
     noisy, calls = jd.add_noise(clean, 25), []
     options = {"method": "fast", "sigma": 25, "channel_axis": None}
     tiled = jd.denoise(noisy, **options, tile=32, progress=lambda *done: calls.append(done))
@@ -224,10 +224,19 @@ def test_volumes_are_diffused_in_3d_along_their_spacing():
     assert gain_db(whole, noisy, clean) > 7
     assert gain_db(whole, jd.denoise(noisy, batch_axis=0, sigma=25), clean) > 0.5
 
+    # A learned model reads from the data how alike slices are. The spacing picks the slices, and is a hint.
+    thick = phantom(np.random.default_rng(1000), 48).reshape(48, 48, 8, 6).mean(-1)
+    true, wrong = (
+        jd.denoise(jd.add_noise(thick, 25), sigma=25, channel_axis=None, spacing=spacing)
+        for spacing in ((1, 1, 6), (8, 1, 1))
+    )
+    assert gain_db(true, wrong, thick) > 0.3
+
     def leak_between_slices(spacing):
         nudged = noisy.copy()
         nudged[10] += 10
-        before, after = (jd.denoise(v, sigma=25, channel_axis=None, spacing=spacing) for v in (noisy, nudged))
+        options = {"sigma": 25, "channel_axis": None, "spacing": spacing}
+        before, after = (jd.denoise(volume, "ex-pm", **options) for volume in (noisy, nudged))
         return rms(before[11], after[11])
 
     assert leak_between_slices((8, 1, 1)) < 0.3 * leak_between_slices((1, 1, 1))

@@ -24,6 +24,14 @@ def test_masked_and_saturated_regions_are_left_out(fill):
     assert jd.estimate_sigma(noisy) == pytest.approx(10, rel=0.05)
 
 
+@pytest.mark.parametrize("value", [-3e38, -1e6, -9999, 9999, 3e38])
+@pytest.mark.parametrize("where", [np.s_[40, 40], np.s_[::19, ::23], np.s_[70], np.s_[:50, :90]])
+def test_an_unmarked_code_for_no_data_does_not_mislead(where, value):
+    noisy = jd.add_noise(PHOTO[100:228, 200:328], 15)
+    noisy[where] = value
+    assert jd.estimate_sigma(noisy) == pytest.approx(15, rel=0.15)
+
+
 def test_clipped_noise_is_measured_as_it_was_before_clipping():
     noisy = jd.add_noise(PHOTO / 3, 50).clip(0, 255).round().astype(np.uint8)
     assert jd.estimate_sigma(noisy) == pytest.approx(50, rel=0.06)
