@@ -1,4 +1,4 @@
-"""Install the mean of the estimator's weights from several warm starts: `python train/noise_average.py FILES`.
+"""Install the mean of the estimator over several warm starts: `python train/noise_average.py FILES`.
 
 Each run leans towards its own examples, and the mean does better on the validation shard than any of them.
 """

@@ -78,7 +78,7 @@ def _spans_by_axis(
 
 
 def _narrowed(widths: list[int], cuts: list[Cut]) -> list[int]:
-    """A window of at most `_MOST_VALUES`, if its margins allow. The axis with most to spare gives way first."""
+    """A window of at most `_MOST_VALUES`, if its margins allow. The axis with most to spare yields first."""
     widths = list(widths)
     while math.prod(widths) > _MOST_VALUES:
         spare = [(width - cut.alignment) / (cut.margin + 1) for width, cut in zip(widths, cuts, strict=True)]
