@@ -1,5 +1,9 @@
 """A small convolutional network for hybrid models."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import Array
@@ -78,9 +82,9 @@ class SmallCNN(nnx.Module):
                 kernel = (taps - taps.mean(0)).reshape(kernel.shape)
             else:
                 features = nnx.relu(features)
-            features = _convolve(
-                features, kernel, self._dilation(index), mode="constant" if index else "edge"
-            )
+            dilation = self._dilation(index)
+            padded = jnp.pad(features, [(0, 0), *[(dilation, dilation)] * 2], "constant" if index else "edge")
+            features = _convolve(padded, kernel, dilation)
             features += layer.bias[...][:, None, None]  # type: ignore[index]
         return _unfold(features, self.alignment)[: image.shape[0], : image.shape[1]]
 
@@ -103,10 +107,25 @@ def _unfold(features: Array, stride: int) -> Array:
     return blocks.transpose(3, 0, 4, 1, 2).reshape(rows * stride, columns * stride, -1)
 
 
-def _convolve(features: Array, kernel: Array, dilation: int, *, mode: str) -> Array:
-    """Stacked slices and one matrix product: on a CPU its gradient is far faster than that of `lax.conv`."""
-    _, height, width = features.shape
-    padded = jnp.pad(features, ((0, 0), (dilation, dilation), (dilation, dilation)), mode)
-    offsets = (0, dilation, 2 * dilation)
-    stacked = jnp.concatenate([padded[:, i : i + height, j : j + width] for i in offsets for j in offsets])
-    return mix(kernel.T, stacked)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _convolve(padded: Array, kernel: Array, dilation: int) -> Array:
+    """One matrix product, and a sum of slices. On a CPU this is several times faster than `lax.conv`."""
+    by_tap = kernel.reshape(9, len(padded), -1).transpose(0, 2, 1).reshape(-1, len(padded))
+    products = mix(by_tap, padded).reshape(9, -1, *padded.shape[1:])
+    return functools.reduce(jnp.add, (_shifted(products[tap], tap, dilation) for tap in range(9)))
+
+
+@_convolve.defjvp
+def _convolve_jvp(dilation: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    """The slices come first here, which is the faster order for a gradient."""
+
+    def stacked(padded: Array, kernel: Array) -> Array:
+        return mix(kernel.T, jnp.concatenate([_shifted(padded, tap, dilation) for tap in range(9)]))
+
+    return jax.jvp(stacked, primals, tangents)
+
+
+def _shifted(padded: Array, tap: int, dilation: int) -> Array:
+    top, left = (dilation * offset for offset in divmod(tap, 3))
+    height, width = (side - 2 * dilation for side in padded.shape[1:])
+    return padded[:, top : top + height, left : left + width]

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from flax import nnx
+from scipy import ndimage
 from scipy.signal import correlate
 
 import jdenoise as jd
@@ -72,10 +73,8 @@ def test_the_convolution_agrees_with_scipy():
     features, kernel = rng.normal(size=(2, 7, 8)), rng.normal(size=(3, 3, 2))
     dilated = np.zeros((2, 5, 5))
     dilated[:, ::2, ::2] = kernel.transpose(2, 0, 1)
-    expected = correlate(np.pad(features, ((0, 0), (2, 2), (2, 2))), dilated, "valid")
-    np.testing.assert_allclose(
-        _convolve(features, kernel.reshape(-1, 1), 2, mode="constant"), expected, atol=1e-5
-    )
+    expected = correlate(features, dilated, "valid")
+    np.testing.assert_allclose(_convolve(features, kernel.reshape(-1, 1), 2), expected, atol=1e-5)
 
 
 def test_a_network_of_the_wrong_shape_is_named():
@@ -84,3 +83,19 @@ def test_a_network_of_the_wrong_shape_is_named():
         model(NOISY)
     with pytest.raises(jd.InputError, match="takes 1 channel"):
         model(np.zeros((4, 4, 3)), channel_axis=-1)
+
+
+def test_a_small_cnn_correlates_as_scipy_does_with_and_without_a_derivative():
+    network = jd.SmallCNN(channels=2, outputs=2, width=3, depth=3)
+    image = np.random.default_rng(0).normal(size=(9, 11, 2)).astype(np.float32)
+    expected = image
+    for index, (layer, dilation) in enumerate(zip(network.layers, (1, 2, 1), strict=True)):
+        taps = np.asarray(layer.kernel[...]).reshape(3, 3, expected.shape[-1], -1)
+        spread = np.zeros((2 * dilation + 1, 2 * dilation + 1, *taps.shape[2:]))
+        spread[::dilation, ::dilation] = taps if index else taps - taps.mean((0, 1))
+        inputs, mode = (expected.clip(0), "constant") if index else (expected, "nearest")
+        expected = np.zeros((9, 11, taps.shape[-1]))
+        for i, o in np.ndindex(taps.shape[2:]):
+            expected[..., o] += ndimage.correlate(inputs[..., i], spread[..., i, o], mode=mode)
+    for result in (network(image), jax.jvp(network, (image,), (image,))[0]):
+        np.testing.assert_allclose(result, expected, atol=1e-5)
