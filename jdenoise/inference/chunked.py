@@ -1,34 +1,36 @@
 """Denoise a Dask array block by block. Each block is worked inside a window that holds the model's margin."""
 
+import dataclasses
 import functools
-import itertools
 import math
 import sys
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 
-from jdenoise.core.denoiser import Cut
 from jdenoise.errors import JdenoiseWarning, warn
 from jdenoise.imaging.pictures import Picture
 from jdenoise.imaging.tiles import Region
 from jdenoise.inference.allowance import Allowance
+from jdenoise.inference.blocks import MOST_VALUES, Span, block_sizes, pieces_of, spans_by_axis
 from jdenoise.inference.outcome import Tally, finished_window, require_storable
-from jdenoise.inference.plan import Plan
+from jdenoise.inference.plan import MOST_CONTRAST, Plan
 
-# Thin chunks are joined until a block spans this many margins, so that the overlaps are not most of the work.
-_LEAST_MARGINS = 4
-# The pixel values that a process works on at once, however many threads it has. Each takes about 40 bytes.
-_MOST_VALUES = 2**24
-_IN_WORK = Allowance(_MOST_VALUES)
+_IN_WORK = Allowance(MOST_VALUES)
 # How Dask names a graph's layers: the store behind `from_array` or `from_zarr`, and cheap steps after it.
 _STORE = "original-"
 _CHEAP_STEPS = ("getitem", "transpose", "astype", "broadcast_to", "ne", "and_")
 
-Span = tuple[slice, slice]  # along one axis: a window, and the block inside it that is kept
+
+class _Work(NamedTuple):
+    plans: list[Plan]
+    dtype: np.dtype
+    spans: list[list[Span]]
+    gap_spans: list[list[Span]] | None  # the same blocks, or pieces of them, with room to fill gaps
 
 
 def denoise_lazily(picture: Picture, plans: list[Plan], dtype: np.dtype, side: int | None) -> da.Array:
@@ -37,80 +39,25 @@ def denoise_lazily(picture: Picture, plans: list[Plan], dtype: np.dtype, side: i
     `side` bounds the windows, as `tile` does for an array in memory.
     """
     colours = picture.colours
-    spans = _spans_by_axis(colours.chunks[:-1], plans, side)
-    valid = (
-        None if picture.valid is None else _windows(da.asarray(picture.valid, chunks=colours.chunks), spans)
-    )
-    blocks = [tuple(kept.stop - kept.start for _, kept in axis) for axis in spans]
-    # As one node of the graph, the model goes to each worker once.
-    work = dask.delayed((plans, spans, dtype), traverse=False)
+    mask = None if picture.valid is None else da.asarray(picture.valid, chunks=colours.chunks)
+    if plans[0].has_gaps and _is_only_read(colours) and (mask is None or _is_only_read(mask)):
+        # The margin for filling gaps can triple the work in a volume, and most blocks have none.
+        without_gaps = [dataclasses.replace(plan, has_gaps=False) for plan in plans]
+        spans = spans_by_axis(colours.chunks[:-1], without_gaps, side)
+        work = _Work(plans, dtype, spans, spans_by_axis(block_sizes(spans), plans, side, may_join=False))
+    else:
+        work = _Work(plans, dtype, spans_by_axis(colours.chunks[:-1], plans, side), None)
+    if any(plan.cuts is None for plan in plans) and math.prod(colours.numblocks[:-1]) > 1:
+        warn("this model has no bounded reach, so the image is denoised whole and must fit in memory")
     return da.map_blocks(
         _denoise_block,
-        _windows(colours, spans),
-        valid,
-        work,
-        chunks=(*blocks, colours.shape[-1:]),
+        _windows(colours, work.spans),
+        None if mask is None else _windows(mask, work.spans),
+        dask.delayed(work, traverse=False),  # as one node of the graph, the model goes to each worker once
+        chunks=(*block_sizes(work.spans), colours.shape[-1:]),
         meta=np.empty((0,) * colours.ndim, dtype),
         token="denoise",
     ).rechunk(colours.chunks)
-
-
-def _spans_by_axis(
-    chunks: tuple[tuple[int, ...], ...], plans: list[Plan], side: int | None
-) -> list[list[Span]]:
-    cuts = [plan.cuts for plan in plans if plan.cuts is not None]
-    if len(cuts) < len(plans):
-        if any(len(sizes) > 1 for sizes in chunks):
-            warn("this model has no bounded reach, so the image is denoised whole and must fit in memory")
-        return [[(slice(0, sum(sizes)),) * 2] for sizes in chunks]
-    safest = [max(along) for along in zip(*cuts, strict=True)]
-    widest = [window.stop - window.start for window in plans[0].tiles(side)[0].window]
-    if side is None:
-        widest = _narrowed(widest, safest)
-    return [
-        _spans(
-            _block_ends(sizes, _LEAST_MARGINS * margin, most if most >= sum(sizes) else most - 2 * margin),
-            margin,
-            alignment,
-        )
-        for sizes, most, (margin, alignment, _) in zip(chunks, widest, safest, strict=True)
-    ]
-
-
-def _narrowed(widths: list[int], cuts: list[Cut]) -> list[int]:
-    """A window of at most `_MOST_VALUES`, if its margins allow. The axis with most to spare yields first."""
-    widths = list(widths)
-    while math.prod(widths) > _MOST_VALUES:
-        spare = [(width - cut.alignment) / (cut.margin + 1) for width, cut in zip(widths, cuts, strict=True)]
-        axis = spare.index(max(spare))
-        if spare[axis] < 3:  # one block between two margins
-            break
-        widths[axis] -= cuts[axis].alignment
-    return widths
-
-
-def _block_ends(sizes: tuple[int, ...], least: int, most: int) -> list[int]:
-    """Where blocks begin and end along one axis: at the chunks' own ends, joined or split to a fit size."""
-    cuts, ends, most = [0], list(itertools.accumulate(sizes)), max(most, 1)
-    for end, following in itertools.pairwise([*ends, sys.maxsize]):
-        start = cuts[-1]
-        if end > start and (end - start >= least or following - start > most):
-            count = math.ceil((end - start) / most)
-            cuts += [start + (end - start) * part // count for part in range(1, count + 1)]
-    return cuts
-
-
-def _spans(cuts: list[int], margin: int, alignment: int) -> list[Span]:
-    """Windows of one width, so that one compilation serves them all. At the ends they move inwards."""
-    length, blocks = cuts[-1], list(itertools.pairwise(cuts))
-    starts = [max(low - margin, 0) // alignment * alignment for low, _ in blocks]
-    needed = max(min(high + margin, length) - start for start, (_, high) in zip(starts, blocks, strict=True))
-    last_start = (length - needed) // alignment * alignment
-    starts = [min(start, last_start) for start in starts]
-    return [
-        (slice(start, start + length - last_start), slice(low - start, high - start))
-        for start, (low, high) in zip(starts, blocks, strict=True)
-    ]
 
 
 def _windows(array: da.Array, spans: list[list[Span]]) -> Any:
@@ -135,17 +82,36 @@ def _read(array: da.Array, window: Region) -> np.ndarray:
     return array[window].compute(scheduler=dask.get)
 
 
-def _denoise_block(
-    pixels: Any,
-    valid: Any,
-    work: tuple[list[Plan], list[list[Span]], np.dtype],
-    block_id: tuple[int, ...],
-) -> np.ndarray:
-    plans, spans, dtype = work
-    window, keep = zip(*(along[index] for along, index in zip(spans, block_id, strict=False)), strict=True)
-    with _IN_WORK.taken(math.prod(span.stop - span.start for span in window) * plans[-1].channels.stop):
-        pixels, valid = (part(window) if callable(part) else part for part in (pixels, valid))
-        return _finished_block(pixels, valid, plans, window, keep, dtype)
+def _denoise_block(pixels: Any, valid: Any, work: _Work, block_id: tuple[int, ...]) -> np.ndarray:
+    def finished(spans: Sequence[Span], *, unless_gaps: bool = False) -> Any:
+        window, keep = zip(*spans, strict=True)
+        with _IN_WORK.taken(math.prod(s.stop - s.start for s in window) * work.plans[-1].channels.stop):
+            values, mask = (part(window) if callable(part) else part for part in (pixels, valid))
+            if unless_gaps and _has_gaps(values, mask, work.plans):
+                return None
+            return _finished_block(values, mask, work.plans, window, keep, work.dtype)
+
+    block = [along[index] for along, index in zip(work.spans, block_id, strict=False)]
+    result = finished(block, unless_gaps=work.gap_spans is not None)
+    if result is not None or work.gap_spans is None:
+        return result
+    pieces = list(map(pieces_of, block, work.gap_spans))
+
+    def joined(chosen: tuple[Span, ...]) -> np.ndarray:
+        if (axis := len(chosen)) == len(pieces):
+            return finished(chosen)
+        return np.concatenate([joined((*chosen, span)) for span in pieces[axis]], axis)
+
+    return joined(())
+
+
+def _has_gaps(pixels: np.ndarray, valid: Any, plans: list[Plan]) -> bool:
+    """Whether any pixel is masked, NaN or so extreme that it is left out."""
+    for plan in plans:
+        own, farthest = pixels[..., plan.channels], MOST_CONTRAST * plan.sigma
+        if not plan.centre - farthest <= float(own.min()) <= float(own.max()) <= plan.centre + farthest:
+            return True
+    return valid is not None and not valid.all()
 
 
 def _finished_block(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import jdenoise as jd
-from jdenoise.inference import chunked
+from jdenoise.inference import blocks, chunked
 from jdenoise.inference.allowance import Allowance
 from tests.pictures import colour, gain_db, grey
 
@@ -81,7 +81,7 @@ def test_a_stored_array_is_never_in_memory_beyond_a_window(tmp_path):
 @pytest.mark.parametrize("chunks", [(1, 48, 48), (48, 48, 48), (12, 12, 12)])
 def test_the_work_in_memory_is_bounded_for_any_chunks_and_threads(chunks, monkeypatch):
     most, in_work, totals = 24**3, [], []
-    monkeypatch.setattr(chunked, "_MOST_VALUES", most)
+    monkeypatch.setattr(blocks, "MOST_VALUES", most)
     monkeypatch.setattr(chunked, "_IN_WORK", Allowance(most))
 
     class Watched(Blur):
@@ -96,6 +96,25 @@ def test_the_work_in_memory_is_bounded_for_any_chunks_and_threads(chunks, monkey
     result = jd.denoise(da.from_array(volume, chunks), Watched(), **options).compute(num_workers=8)
     assert len(totals) > 8 and max(totals) <= most
     np.testing.assert_array_equal(result, jd.denoise(volume, Blur(), **options))
+
+
+@pytest.mark.filterwarnings("ignore:.*too extreme")
+@pytest.mark.parametrize("gap", [np.nan, -3e38, "masked"])
+def test_only_stored_blocks_near_a_gap_pay_for_its_margin(gap, monkeypatch):
+    monkeypatch.setattr(blocks, "MOST_VALUES", 80**2)
+    widths = []
+
+    class Watched(Blur):
+        def apply(self, picture, spacing):
+            widths.append(len(picture))
+            return super().apply(picture, spacing)
+
+    image, valid = RNG.normal(100, 10, (240, 192)), np.ones((240, 192), bool)
+    (valid if gap == "masked" else image)[36:70, 40:58] = 0 if gap == "masked" else gap
+    stored, mask = (da.from_array(zarr.array(array, chunks=(48, 48)), 48) for array in (image, valid))
+    result = jd.denoise(stored, Watched(), sigma=10, valid=mask if gap == "masked" else None).compute()
+    assert sum(width < 60 for width in widths) == 16 and 60 < max(widths) <= 80
+    np.testing.assert_allclose(result, jd.denoise(image, Blur(), sigma=10, valid=valid), atol=1e-6)
 
 
 def test_the_noise_is_measured_once_for_the_whole_image():
