@@ -34,10 +34,19 @@ def doubled(blocks: Array) -> Array:
     return blocks.__array_namespace__().tile(from_blocks(blocks) / 2, (4, 1, 1))
 
 
-def patches(blocks: Array) -> Array:
-    """The 6x6 pixels around each block, mirrored at the picture's border."""
+def spare_rows(blocks: Array) -> int:
+    """How many rows of no meaning to add below, so that `mix` runs at full speed.
+
+    Features that lie a large power of two apart compete for the same places in the cache, which can double
+    the time of a matrix product. Pictures of the commonest sizes would all meet that.
+    """
+    return int(blocks.shape[1] * blocks.shape[2] % 256 == 0)
+
+
+def patches(blocks: Array, spare: int = 0) -> Array:
+    """The 6x6 pixels around each block, mirrored at the picture's border, and then `spare` rows."""
     _, rows, columns = blocks.shape
-    framed = jnp.pad(blocks, ((0, 0), (1, 1), (1, 1)))
+    framed = jnp.pad(blocks, ((0, 0), (1, 1 + spare), (1, 1)))
     for axis, last in ((1, rows), (2, columns)):
         for source, ghost in ((1, 0), (last, last + 1)):
             line = lax.dynamic_slice_in_dim(framed, source, 1, axis)
@@ -49,7 +58,9 @@ def patches(blocks: Array) -> Array:
 def framed_patches(framed: Array) -> Array:
     """The patches of all blocks but the outermost."""
     rows, columns = (side - 2 for side in framed.shape[1:])
-    return jnp.concatenate([framed[:, i : i + rows, j : j + columns] for i in range(3) for j in range(3)])
+    # XLA runs the transpose of this faster if it cannot fuse the two axes.
+    strips = lax.optimization_barrier(jnp.concatenate([framed[:, :, j : j + columns] for j in range(3)]))
+    return jnp.concatenate([strips[:, i : i + rows] for i in range(3)])
 
 
 def as_patch_rows(filters: Array) -> Array:
@@ -58,12 +69,12 @@ def as_patch_rows(filters: Array) -> Array:
     return filters.reshape(count, channels, 3, 2, 3, 2).transpose(0, 2, 4, 3, 5, 1).reshape(count, -1)
 
 
-def exchange(features: Array) -> Array:
+def exchange(features: Array, spare: int = 0) -> Array:
     """Fetch a quarter of the features from each neighbouring block: spatial context without weights."""
     zero = jnp.zeros((), features.dtype)
     moves = zip(jnp.split(features, 4), MOVES, strict=True)
     return jnp.concatenate(
-        [lax.pad(part, zero, [(0, 0, 0), (i, -i, 0), (j, -j, 0)]) for part, (i, j) in moves]
+        [lax.pad(part, zero, [(0, 0, 0), (i, spare - i, 0), (j, -j, 0)]) for part, (i, j) in moves]
     )
 
 

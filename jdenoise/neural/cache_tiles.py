@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdenoise.core.denoiser import Denoiser
-from jdenoise.neural.blocks import MOVES, framed_patches
+from jdenoise.neural.blocks import MOVES, exchange, framed_patches
 from jdenoise.neural.kernels import kernel, on_one_core
 from jdenoise.neural.matching import AFTER, BEFORE, CELL
 from jdenoise.neural.non_local import diffuse_between_patches
@@ -34,6 +34,8 @@ Tiles = dict[Place, Array]
 _TILE = 128
 # A memory of up to this many features at the finest level leaves room in the cache for tiles twice as wide.
 _NARROW = 32
+# So many small pictures share the cost of one call.
+_GROUP = 4
 
 
 def usable_cores() -> int:
@@ -50,15 +52,17 @@ def run_in_cache_tiles(model: "StagedDiffusion", picture: np.ndarray) -> np.ndar
 
 
 def run_side_by_side(model: Denoiser, pictures: np.ndarray, sigma: float) -> np.ndarray:
-    """`model.at_noise` for many small pictures of one shape. Each is one program, on one core."""
-    model, program = jax.device_put(model), on_one_core(_at_noise)
+    """`model.at_noise` for many small pictures of one shape. A few at a time go to one core."""
+    groups = np.resize(pictures, (math.ceil(len(pictures) / _GROUP), _GROUP, *pictures.shape[1:]))
+    model = jax.device_put(model)
+    program = on_one_core(_each_at_noise).lower(model, groups[0], sigma).compile()  # not in each thread
     with ThreadPoolExecutor(usable_cores()) as pool:
-        first = np.asarray(program(model, pictures[0], sigma))  # compiled once, and not in each thread
-        return np.stack([first, *pool.map(lambda one: np.asarray(program(model, one, sigma)), pictures[1:])])
+        results = list(pool.map(lambda group: np.asarray(program(model, group, sigma)), groups))
+    return np.concatenate(results)[: len(pictures)]
 
 
-def _at_noise(model: Denoiser, picture: Array, sigma: Array) -> Array:
-    return model.at_noise(picture, sigma)
+def _each_at_noise(model: Denoiser, pictures: Array, sigma: Array) -> Array:
+    return model.each_at_noise(pictures, sigma)
 
 
 def _tile_side(model: "StagedDiffusion", shape: tuple[int, ...]) -> int:
@@ -139,12 +143,9 @@ class _TileRunner(Runner):
 def _diffuse_tile(stage: Stage, framed: Array, around: list[Array], extent: Array) -> tuple[Array, Array]:
     """`around` is the tile's memory, and then that of the tile from which each of `MOVES` comes.
 
-    `framed` has a spare row, whose results are dropped. Without it the features would lie a power of two
-    apart, compete for the same places in the cache, and slow the matrix products by a third.
+    `framed` has a spare row, whose results are dropped: `blocks.spare_rows` says why.
     """
-    own, *neighbours = (jnp.split(memory, len(MOVES)) for memory in around)
-    arriving = jnp.concatenate([_moved(own[k], neighbours[k][k], move) for k, move in enumerate(MOVES)])
-    arriving = jnp.concatenate([arriving, arriving[:, :1]], 1)
+    arriving = _arriving(*around)
     rows, columns = jnp.indices(arriving.shape[1:], sparse=True)
     inside = (rows < extent[0]) & (columns < extent[1])
     patches, add_up_patches = jax.vjp(framed_patches, framed)
@@ -153,14 +154,14 @@ def _diffuse_tile(stage: Stage, framed: Array, around: list[Array], extent: Arra
     return divergence, jnp.where(inside, flow.memory, 0)[:, :-1]
 
 
-def _moved(own: Array, neighbour: Array, move: tuple[int, int]) -> Array:
-    """Shift by one block, and fill the gap from the neighbour's edge."""
-    axis = 1 if move[0] else 2
-    first, second = (neighbour, own) if sum(move) > 0 else (own, neighbour)
-    cut = -sum(move) % own.shape[axis]
-    return jnp.concatenate(
-        [lax.slice_in_dim(first, cut, None, 1, axis), lax.slice_in_dim(second, 0, cut, 1, axis)], axis
-    )
+def _arriving(own: Array, *neighbours: Array) -> Array:
+    """`exchange`, with the gaps that it leaves filled from the neighbours' edges."""
+    arriving, quarter, last = exchange(own, spare=1), len(own) // len(MOVES), own.shape[1] - 1
+    for k, (neighbour, move) in enumerate(zip(neighbours, MOVES, strict=True)):
+        source, gap = (last, 0) if sum(move) > 0 else (0, last)
+        edge = lax.index_in_dim(neighbour[k * quarter : (k + 1) * quarter], source, 1 if move[0] else 2)
+        arriving = lax.dynamic_update_slice(arriving, edge, (k * quarter, *(gap * abs(m) for m in move)))
+    return arriving
 
 
 def _window(whole: np.ndarray, start: np.ndarray, rows: int, columns: int) -> np.ndarray:

@@ -48,7 +48,7 @@ def kernel(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
 
 
 @functools.cache
-def on_one_core(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def on_one_core(function: Callable[..., Any], *static: str) -> jax.stages.Wrapped:
     """Like `kernel`, for any function. Its trace is not kept."""
     return jax.jit(function, static_argnames=static, compiler_options=_known_options())
 

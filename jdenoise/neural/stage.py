@@ -31,7 +31,9 @@ class Flow(NamedTuple):
 
 def diffuse(stage: Stage, u: Array, memory: Array | None) -> Flow:
     """`K^T (c K u)`, with the new memory and `c`."""
-    flow = diffuse_patches(stage, blocks.patches(u), None if memory is None else blocks.exchange(memory))
+    rows, spare = u.shape[1], blocks.spare_rows(u)
+    arriving = None if memory is None else blocks.exchange(memory, spare)
+    flow = Flow(*(part[:, :rows] for part in diffuse_patches(stage, blocks.patches(u, spare), arriving)))
     return flow._replace(divergence=jax.linear_transpose(blocks.patches, u)(flow.divergence)[0])
 
 

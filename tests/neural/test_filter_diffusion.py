@@ -7,7 +7,7 @@ from scipy.signal import correlate
 
 import jdenoise as jd
 from jdenoise.neural import blocks
-from jdenoise.neural.cache_tiles import run_in_cache_tiles
+from jdenoise.neural.cache_tiles import run_in_cache_tiles, run_side_by_side
 from tests import pictures
 
 MODEL = jd.FilterDiffusion.create(levels=[1, 0], filters=6, width=4)
@@ -64,6 +64,24 @@ def test_the_fast_path_equals_the_plain_one(kind, shape):
     )
     picture = (100 + 25 * RNG.normal(size=shape)).astype(np.float32)
     np.testing.assert_allclose(run_in_cache_tiles(model, picture), model(picture, channel_axis=0), atol=1e-3)
+
+
+def test_spare_rows_change_neither_the_picture_nor_the_conductances(monkeypatch):
+    picture = (25 * RNG.normal(size=(1, 64, 64))).astype(np.float32)
+    assert blocks.spare_rows(blocks.halved(blocks.to_blocks(picture)))
+
+    def outputs():
+        return jax.jit(lambda: [(state(), maps) for state, maps in MODEL.evolve(jax.numpy.array(picture))])()
+
+    spared = outputs()
+    monkeypatch.setattr(blocks, "spare_rows", lambda _: 0)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), spared, outputs())
+
+
+def test_many_small_pictures_side_by_side_equal_each_alone():
+    stack = (100 + 25 * RNG.normal(size=(27, 12, 16, 1))).astype(np.float32)
+    expected = [MODEL.at_noise(picture, 20.0) for picture in stack]
+    np.testing.assert_allclose(run_side_by_side(MODEL, stack, 20.0), expected, atol=1e-3)
 
 
 def test_no_pixel_matters_beyond_the_stated_reach():
