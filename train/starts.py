@@ -1,6 +1,6 @@
 """Make a model for `train.pyramid` or `train.volume` to start from.
 
-python -m train.starts SOURCE OUT [--as-wide-as CONFIG] [--non-local] [--colour]
+python -m train.starts SOURCE OUT [--as-wide-as CONFIG] [--as-deep-as CONFIG] [--non-local] [--colour]
 
 SOURCE is a trained model to add to, or a config, of which the local stages are taken.
 """
@@ -21,6 +21,7 @@ from jdenoise.training.config import read_config
 
 CHROMA_FILTERS = 12  # for each of the two chroma directions
 SHUT = -4  # a gate's bias
+QUIET = 0.03  # a factor on the weights that feed a new memory
 BY_FILTER = ("filters", "response_weights", "gate", "gate_bias")
 
 
@@ -60,6 +61,29 @@ def _embed(small: np.ndarray, large: np.ndarray, rows: np.ndarray, columns: np.n
     large[np.ix_(rows, columns)] = small
 
 
+def deepened(shallow: jd.PyramidDiffusion, deep: jd.PyramidDiffusion) -> jd.PyramidDiffusion:
+    """`shallow`, with the untrained stages of `deep`'s coarsest level put in. They start nearly silent."""
+    is_new = np.equal(deep.levels, max(deep.levels))
+    old = np.flatnonzero(~is_new)
+    if tuple(np.take(deep.levels, old)) != shallow.levels or shallow.non_local:
+        raise jd.InputError("only local stages can be deepened, and only by one coarser level")
+    mu = np.zeros(len(deep.levels), np.float32)
+    mu[old] = shallow.mu
+    fields = {name: list(getattr(deep, name)) for name in (*BY_FILTER, "bias", "recurrent_weights")}
+    for index in np.flatnonzero(is_new):
+        fields["gate_bias"][index] = np.full_like(deep.gate_bias[index], SHUT)
+        fields["response_weights"][index] *= QUIET
+        fields["recurrent_weights"][index - 1] *= QUIET
+    for name, arrays in fields.items():
+        places = old[1:] - 1 if name == "recurrent_weights" else old
+        for place, trained in zip(places, getattr(shallow, name), strict=True):
+            if trained.shape != arrays[place].shape:
+                raise jd.InputError(f"the trained stages must keep their sizes, but {name} differs")
+            arrays[place] = trained
+    stages = {name: tuple(arrays) for name, arrays in fields.items()}
+    return shallow.replace(**stages, mu=mu, levels=deep.levels)
+
+
 def in_colour(grey: jd.PyramidDiffusion) -> jd.PyramidDiffusion:
     """An RGB model that treats brightness as `grey` does, and has untrained filters for chroma."""
     stages = [
@@ -94,6 +118,7 @@ if __name__ == "__main__":
     parser.add_argument("source", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--as-wide-as", type=Path, metavar="CONFIG")
+    parser.add_argument("--as-deep-as", type=Path, metavar="CONFIG")
     parser.add_argument("--non-local", action="store_true")
     parser.add_argument("--colour", action="store_true")
     options = parser.parse_args()
@@ -104,5 +129,7 @@ if __name__ == "__main__":
         model = jd.load(options.source)
     if options.as_wide_as:
         model = widened(model, catalogue.build(read_config(options.as_wide_as).model))
+    if options.as_deep_as:
+        model = deepened(model, catalogue.build(read_config(options.as_deep_as).model))
     model = model.with_non_local() if options.non_local else model
     jd.save(in_colour(model) if options.colour else model, options.out)

@@ -2,6 +2,7 @@ import argparse
 
 import jax
 import numpy as np
+import pytest
 from PIL import Image
 
 import jdenoise as jd
@@ -26,6 +27,20 @@ def test_a_widened_model_gives_the_same_picture_until_its_new_filters_open(monke
     grown = starts.widened(narrow, wide)
     assert [len(bias) for bias in grown.bias] == [12, 28, 28, 12]
     np.testing.assert_allclose(grown(IMAGE), narrow(IMAGE), atol=1e-3)
+
+
+def test_a_deepened_model_gives_the_same_picture_until_its_new_stages_wake(monkeypatch):
+    monkeypatch.setattr(starts, "SHUT", -40)
+    monkeypatch.setattr(starts, "QUIET", 0)
+    shallow, deep = (
+        jd.PyramidDiffusion.create(levels=levels, filters=[8, 6, 4], widths=[8, 12, 16], seed=seed)
+        for seed, levels in enumerate([[0, 1, 1, 0], [0, 1, 2, 2, 1, 0]])
+    )
+    grown, image = starts.deepened(shallow, deep), jd.add_noise(pictures.grey(24, 32), 25)
+    assert grown.levels == deep.levels
+    np.testing.assert_allclose(grown(image), shallow(image), atol=1e-3)
+    with pytest.raises(jd.InputError, match="one coarser level"):
+        starts.deepened(deep, deep)
 
 
 def test_the_recipe_learns_and_keeps_the_weights_from_before_the_cool_down(tmp_path):
