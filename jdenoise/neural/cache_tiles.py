@@ -53,12 +53,18 @@ def run_in_cache_tiles(model: "StagedDiffusion", picture: np.ndarray) -> np.ndar
 
 def run_side_by_side(model: Denoiser, pictures: np.ndarray, sigma: float) -> np.ndarray:
     """`model.at_noise` for many small pictures of one shape. A few at a time go to one core."""
-    groups = np.resize(pictures, (math.ceil(len(pictures) / _GROUP), _GROUP, *pictures.shape[1:]))
-    model = jax.device_put(model)
-    program = on_one_core(_each_at_noise).lower(model, groups[0], sigma).compile()  # not in each thread
+    model, results = jax.device_put(model), np.empty(pictures.shape, pictures.dtype)
+    group = jax.ShapeDtypeStruct((_GROUP, *pictures.shape[1:]), pictures.dtype)
+    program = on_one_core(_each_at_noise).lower(model, group, sigma).compile()  # not in each thread
+
+    def run(start: int) -> None:
+        places = np.arange(start, start + _GROUP) % len(pictures)  # the last group is filled up
+        denoised = np.asarray(program(model, pictures[places], sigma))
+        results[start : start + _GROUP] = denoised[: len(pictures) - start]
+
     with ThreadPoolExecutor(usable_cores()) as pool:
-        results = list(pool.map(lambda group: np.asarray(program(model, group, sigma)), groups))
-    return np.concatenate(results)[: len(pictures)]
+        list(pool.map(run, range(0, len(pictures), _GROUP)))
+    return results
 
 
 def _each_at_noise(model: Denoiser, pictures: Array, sigma: Array) -> Array:
