@@ -19,6 +19,7 @@ from benchmarks.common import print_table, timed
 
 def run_python(*arguments: str | Path, cache: Path) -> None:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     environment["JDENOISE_CACHE_DIR"] = str(cache)
     subprocess.run([sys.executable, *arguments], env=environment, check=True, stdout=subprocess.DEVNULL)
 
