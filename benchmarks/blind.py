@@ -1,6 +1,6 @@
-"""Denoising with no options: real and white noise, clean pictures, photon counts, and the cost of measuring.
+"""Denoising with no options: real and white noise, clean pictures, light, and the cost of measuring.
 
-python -m benchmarks.blind --real PAIRS_FOLDER... --grey BSD68_FOLDER --clean FOLDER... --counts --cost
+python -m benchmarks.blind --real PAIRS_FOLDER... --grey FOLDER --clean FOLDER... --counts --stars --cost
 """
 
 import argparse
@@ -63,6 +63,16 @@ def photon_counts(method: str) -> None:
     print_table("Photon counts", ("ground", "discs", "mean of the ground", "mean of the discs"), rows)
 
 
+def faint_stars(method: str) -> None:
+    """256 stars of one brightness, 2 pixels wide at half their peak, in apertures of radius 3."""
+    rows, distance = [], np.hypot(*(np.indices((512, 512)) % 32 - 16))
+    for peak in (3, 5, 10):
+        sky = jd.add_noise(peak * 0.5 ** (distance**2), 1.0)
+        kept = jd.denoise(sky, method)[distance <= 3].sum() / sky[distance <= 3].sum()
+        rows.append((peak, f"{kept:.0%}"))
+    print_table("Faint stars", ("peak, in sigma", "flux kept"), rows)
+
+
 def cost(method: str) -> None:
     rows = []
     for picture, copies in ((data.camera(), 1), (data.astronaut(), 1), (data.camera(), 8)):
@@ -107,6 +117,7 @@ if __name__ == "__main__":
         "--clean", type=Path, nargs="+", help="folders of images that should stay as they are"
     )
     parser.add_argument("--counts", action="store_true")
+    parser.add_argument("--stars", action="store_true")
     parser.add_argument("--cost", action="store_true")
     parser.add_argument("--method", default="best")
     parser.add_argument("--bm3d", action="store_true", help="add BM3D on clipped noise: seconds an image")
@@ -118,6 +129,8 @@ if __name__ == "__main__":
         clean_pictures(arguments.clean, arguments.method)
     if arguments.counts:
         photon_counts(arguments.method)
+    if arguments.stars:
+        faint_stars(arguments.method)
     if arguments.cost:
         cost(arguments.method)
     if arguments.grey:

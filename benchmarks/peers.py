@@ -2,7 +2,10 @@
 
 import functools
 import itertools
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +38,16 @@ def block_matching(noisy: np.ndarray, sigma: float) -> np.ndarray:
     from bm3d import bm3d
 
     return bm3d(noisy, sigma)
+
+
+def native_bm3d(python: str, noisy: np.ndarray, sigma: float) -> tuple[np.ndarray, float]:
+    """The result and its seconds, from a Python that can run native_bm3d.py."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "noisy.npy"), Path(folder, "result.npy")
+        np.save(source, noisy)
+        script = Path(__file__).with_name("native_bm3d.py")
+        seconds = float(subprocess.check_output([python, script, source, str(sigma), target]))
+        return np.load(target), seconds
 
 
 def network_shape(depth: int, channels: tuple[int, int], halved: bool) -> Denoiser:

@@ -63,12 +63,12 @@ def time_baseline(baseline: Callable[..., np.ndarray], model: Diffusion, noisy: 
 
 
 def time_forward(model: Diffusion, noisy: np.ndarray) -> Timing:
-    return jax.device_get(timed(lambda: model(noisy)))
+    return jax.device_get(timed(lambda: model(noisy), repeats=10))
 
 
 def time_gradient(model: Diffusion, noisy: np.ndarray, clean: np.ndarray) -> Timing:
     gradient = jax.jit(jax.grad(lambda model, noisy, clean: jnp.mean((model(noisy) - clean) ** 2)))
-    return timed(functools.partial(gradient, model, noisy, clean), repeats=2)._replace(result=None)
+    return timed(functools.partial(gradient, model, noisy, clean), repeats=5)._replace(result=None)
 
 
 CASES: dict[str, tuple[Diffusion, Callable[..., np.ndarray] | None]] = {

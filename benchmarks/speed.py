@@ -18,7 +18,7 @@ from skimage import data
 
 import jdenoise as jd
 from benchmarks.common import Timing, in_fresh_process, print_table, timed
-from benchmarks.peers import NETWORKS, PEERS
+from benchmarks.peers import NETWORKS, PEERS, native_bm3d
 from benchmarks.quality import denoiser
 from jdenoise import methods
 from jdenoise.inference.threads import usable_cores
@@ -47,13 +47,6 @@ def time_on_one_core(name: str) -> Timing:
         return in_fresh_process(time_method, name)[0]
     finally:
         os.sched_setaffinity(0, cores)
-
-
-def time_native_bm3d(python: str) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "noisy.npy"), NOISY)
-        script = Path(__file__).with_name("native_bm3d.py")
-        return float(subprocess.check_output([python, script, path, str(SIGMA), Path(folder, "out.npy")]))
 
 
 def matmul_rate() -> float:
@@ -87,7 +80,8 @@ def library_table(names: list[str], native_python: str | None) -> dict[str, Timi
         compiling = "" if name in PEERS | NETWORKS else f"{timing.compile:.1f}"
         rows.append((name, *times(timing.warm), compiling, f"{megabytes:.0f}", share))
     if native_python:
-        rows.append(("native BM3D, one core", *times(time_native_bm3d(native_python)), "", "", ""))
+        _, seconds = native_bm3d(native_python, NOISY, SIGMA)
+        rows.append(("native BM3D, one core", *times(seconds), "", "", ""))
     header = ("method", "warm s", "speed over FFDNet's", "compile s", "peak MB", f"GFLOP/s (of {peak:.0f})")
     print_table("One 512x512 grey image", header, rows)
     return timings

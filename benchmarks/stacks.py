@@ -1,6 +1,6 @@
 """Stacks: quality and time beside other ways to denoise them, and how both scale with the frames.
 
-python -m benchmarks.stacks --cube SAMSON.npz --length
+python -m benchmarks.stacks --cube SAMSON.npz --length --limits
 """
 
 import argparse
@@ -82,8 +82,33 @@ def compare(name: str, noisy: np.ndarray, clean: np.ndarray) -> None:
     rows = []
     for label, method in methods.items():
         timing = timed(functools.partial(method, noisy), repeats=int(method is not mp_pca))
-        rows.append((label, f"{score(lambda _, t=timing: t.result):.2f}", f"{timing.warm:.2f}"))
-    print_table(f"{name}, {noisy.shape}", ("method", "dB", "seconds"), rows)
+        figures = (score(lambda _, t=timing: t.result), timing.warm, timing.first)
+        rows.append((label, *(f"{figure:.2f}" for figure in figures)))
+    print_table(f"{name}, {noisy.shape}", ("method", "dB", "warm s", "first call s"), rows)
+
+
+def limits(method: str) -> None:
+    """What a stack's model of a still background does not describe, at sigma 15 on 16 frames of 128x128."""
+    scene, frames, part = data.camera().astype(np.float32), range(16), np.s_[:, 100:228, 170:298]
+    bricks = data.brick().astype(np.float32)
+    covered = np.stack([scene for _ in frames])[part]
+    covered[6:10, 24:104, 24:104] = 120
+    movies = {
+        "bricks, turning by a degree a frame": [ndimage.rotate(bricks, k, reshape=False) for k in frames],
+        "panning by 6 pixels a frame": [np.roll(scene, -6 * k, 1) for k in frames],
+    }
+    cases = {name: (np.stack(movie)[part], np.s_[:]) for name, movie in movies.items()}
+    cases["a flat cover in four frames, within it"] = covered, np.s_[6:10, 28:100, 28:100]
+    rows = []
+    for name, (clean, scored) in cases.items():
+        noisy = jd.add_noise(clean, 15)
+        results = (
+            jd.denoise(noisy, method, sigma=15, stack_axis=0),
+            jd.denoise(noisy, method, sigma=15, batch_axis=0),
+        )
+        stacked, alone = (np.sqrt(np.mean((x - clean)[scored] ** 2)) for x in results)
+        rows.append((name, f"{stacked:.2f}", f"{alone:.2f}", f"{20 * np.log10(stacked / alone):.1f}"))
+    print_table("Root mean square error", ("movie", "as a stack", "each frame alone", "dB lost"), rows)
 
 
 def recording(frames: int, method: str) -> tuple[float, float]:
@@ -101,13 +126,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cube", type=Path, help="compare methods, also on this file's array `cube`")
     parser.add_argument("--length", action="store_true", help="100 and 1,000 frames of 512x512")
-    parser.add_argument("--method", default="best", help="for --length")
+    parser.add_argument("--limits", action="store_true", help="movies that are better taken frame by frame")
+    parser.add_argument("--method", default="best", help="for --length and --limits")
     arguments = parser.parse_args()
     if arguments.cube:
         generator = np.random.default_rng(0)
         compare("Movie", *movie(generator))
         compare("Cube", *cube(generator, arguments.cube))
         compare("Diffusion MRI", *diffusion_scan(generator))
+    if arguments.limits:
+        limits(arguments.method)
     if arguments.length:
         found = {count: in_fresh_process(recording, count, arguments.method)[0] for count in (100, 1000)}
         table = [(count, f"{seconds:.3f}", f"{memory:.0f}") for count, (seconds, memory) in found.items()]

@@ -1,4 +1,4 @@
-"""What a second command-line run on a 512x512 file costs, beyond importing JAX and the denoising.
+"""What a first and a later command-line run on a 512x512 file cost, and where the time goes.
 
 python -m benchmarks.start_up
 """
@@ -24,20 +24,28 @@ def run_python(*arguments: str | Path, cache: Path) -> None:
     subprocess.run([sys.executable, *arguments], env=environment, check=True, stdout=subprocess.DEVNULL)
 
 
-def measure(name: str, clean: np.ndarray, folder: Path) -> list[str]:
-    noisy = jd.add_noise(clean, 25).clip(0, 255).round().astype(np.uint8)
-    Image.fromarray(noisy).save(folder / name)
-    command = ("-m", "jdenoise", "denoise", folder / name, "-o", folder / "out" / name, "--overwrite")
+def measure(name: str, noisy: np.ndarray, folder: Path) -> list[str]:
+    """`folder` must be new, so that the compilation caches in it start empty."""
+    folder.mkdir()
+    noisy = noisy.clip(0, 255).round().astype(np.uint8)
+    Image.fromarray(noisy).save(folder / "noisy.png")
+    command = ("-m", "jdenoise", "denoise", folder / "noisy.png", "-o", folder / "out.png", "--overwrite")
     whole = timed(lambda: run_python(*command, cache=folder / "cache"))
+    stated = timed(lambda: run_python(*command, "--sigma", "25", cache=folder / "stated"), repeats=1)
     jax = timed(lambda: run_python("-c", "import jax", cache=folder / "cache"), repeats=2).warm
     denoising = timed(lambda: jd.denoise(noisy)).warm
-    seconds = (whole.first, whole.warm, jax, denoising, whole.warm - jax - denoising)
+    seconds = (whole.first, stated.first, whole.warm, jax, denoising, whole.warm - jax - denoising)
     return [name, *(f"{value:.2f}" for value in seconds), f"{whole.warm / jax:.1f}"]
 
 
 if __name__ == "__main__":
+    correlated = jd.NoiseModel(sigma=25).blurred(0.8)
+    pictures = {
+        "grey": jd.add_noise(data.camera(), 25),
+        "colour": jd.add_noise(data.astronaut(), 25),
+        "grey, correlated noise": np.asarray(correlated.sample(data.camera().astype(np.float32), 0)),
+    }
     with tempfile.TemporaryDirectory() as scratch:
-        pictures = {"grey.png": data.camera(), "colour.png": data.astronaut()}
-        rows = [measure(name, clean, Path(scratch)) for name, clean in pictures.items()]
-    header = ("file", "first run", "second run", "import jax", "denoising", "the rest", "second run / import")
-    print_table("Seconds for `jdenoise denoise`, with no options", header, rows)
+        rows = [measure(name, noisy, Path(scratch, name)) for name, noisy in pictures.items()]
+    header = ("picture", "first run", "with --sigma", "later", "import jax", "denoising", "the rest")
+    print_table("Seconds for `jdenoise denoise`", (*header, "later / import"), rows)

@@ -1,4 +1,4 @@
-"""FED beside forward Euler up to the time 45, and the explicit gradient's cost, on Peppers at 40% noise.
+"""FED beside forward Euler up to the time 45, on Peppers at 40% noise.
 
 python -m benchmarks.time_integration DATA_FOLDER
 """
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 import jdenoise as jd
 from benchmarks.common import print_table, read_grey, timed
-from benchmarks.solver_speed import CASES, time_forward, time_gradient
 
 FINAL_TIME = 45
 
@@ -43,10 +42,6 @@ def main() -> None:
         ["diffusivity", "scheme", "steps", "RRMSE %", "seconds", "speed-up"],
         rows,
     )
-
-    model, _ = CASES["Ex-PM, lam 20, 180 steps"]
-    ratio = time_gradient(model, noisy, clean).warm / time_forward(model, noisy).warm
-    print(f"\nThe gradient of 180 explicit Perona-Malik steps costs {ratio:.1f} forward runs.")
 
 
 if __name__ == "__main__":
