@@ -106,6 +106,7 @@ def test_a_model_keeps_float32_and_is_exported_for_any_batch_size(kind):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_a_function_keeps_float32_and_is_exported_for_any_batch_size(name):
     shape, dtype = exported_result(FUNCTIONS[name], COLOUR)
     assert (shape[0], dtype) == ("count", np.float32)

@@ -26,6 +26,7 @@ def test_weights_by_kind_and_by_stage_are_one_model():
     assert methods.resolve("best").stages[9] == methods.get("best").stages[9]
 
 
+@pytest.mark.slow
 def test_the_non_local_stage_counts_as_part_of_the_one_before():
     model = jd.PyramidDiffusion.create(levels=[1, 0], filters=[4, 6], widths=[4, 4]).with_non_local(width=4)
     states, conductances = zip(*((state(), maps) for state, maps in model.evolve(IMAGE[None])), strict=True)

@@ -88,6 +88,7 @@ def test_windows_leave_no_seam(method, clean):
     assert_no_seam(tiled, jd.denoise(noisy, method, sigma=25, tile=WHOLE))
 
 
+@pytest.mark.slow
 def test_windows_leave_no_seam_under_any_noise_or_beside_a_gap():
     noisy = CAMERA.sample(TEXTURE, 0)
     noisy[:30, 180:215] = np.nan
@@ -130,6 +131,7 @@ def test_plain_jitted_and_dask_calls_give_the_same_picture(noise):
     )
 
 
+@pytest.mark.slow
 def test_a_gradient_through_windows_is_that_of_the_whole_image():
     noisy, model = (
         jd.add_noise(TEXTURE, 25),

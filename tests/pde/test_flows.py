@@ -160,6 +160,7 @@ def test_gradients_match_finite_differences_and_are_finite_on_a_flat_image(float
         assert all(np.isfinite(leaf).all() for leaf in loss([*leaves[:-1], np.full_like(image, level)])[1])
 
 
+@pytest.mark.slow
 def test_float32_gradients_are_finite_beside_a_huge_edge_in_a_flat_volume():
     model = jd.Diffusion(jd.EdgeEnhancing(window=0), jd.Explicit(), tau=0.5, steps=1)
     gradient = jax.jit(jax.grad(lambda u: model.rate(u).var() + model.rate(u)[0, 0, 0]))

@@ -23,6 +23,7 @@ def test_calibration_comes_close_to_a_search_with_the_clean_image(loss, slack_db
     assert 20 * np.log10(rms(calibrated(NOISY), CLEAN) / oracle) < slack_db
 
 
+@pytest.mark.slow
 def test_smooth_borders_count_as_much_as_a_busy_centre():
     clean = np.tile(np.linspace(90, 160, 192, dtype=np.float32), (192, 1))
     clean[48:144, 48:144] = data.camera()[300:396, 230:326]

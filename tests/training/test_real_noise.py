@@ -26,6 +26,7 @@ def absolute_error(denoised, clean):
 
 
 @pytest.mark.parametrize("kind", NOISES)
+@pytest.mark.slow
 def test_validation_scores_what_denoise_gives(kind):
     noisy = NOISES[kind].sample(CLEAN, 0)
     result = jd.fit(START, [CLEAN], noisy=[noisy], loss=absolute_error, **WHOLE)
@@ -99,6 +100,7 @@ def test_the_level_of_a_pair_is_that_of_its_noisy_side(target_sigma):
 
 
 @pytest.mark.parametrize("form", ["pair", "arrays", "folder"])
+@pytest.mark.slow
 def test_noisy_copies_teach_what_clean_targets_do(form, tmp_path):
     frames = [jd.add_noise(CLEAN, 15, seed=k).round().astype(np.uint8) for k in range(3)]
     data = {
@@ -128,6 +130,7 @@ def test_pairs_that_would_mislead_are_named():
         jd.fit(START, [again], noisy=[noisy], loss="ssim", **WHOLE | {"steps": 1, "validation": 0})
 
 
+@pytest.mark.slow
 def test_noisy_images_alone_teach_under_shot_noise():
     noisy = NOISES["shot"].sample(CLEAN, 0)
     result = jd.fit(START, noisy=[noisy], **WHOLE | {"steps": 30})
