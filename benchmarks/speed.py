@@ -5,21 +5,17 @@ python -m benchmarks.speed [--only best fast bm3d] [--native-python PYTHON] [--s
 
 import argparse
 import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from PIL import Image
 from skimage import data
 
 import jdenoise as jd
 from benchmarks.common import Timing, in_fresh_process, print_table, timed
 from benchmarks.peers import NETWORKS, PEERS, native_bm3d
 from benchmarks.quality import denoiser
+from benchmarks.start_up import eight_bit, time_command, time_python
 from jdenoise import methods
 from jdenoise.inference.threads import usable_cores
 from jdenoise.neural import matching
@@ -98,17 +94,8 @@ def scaling_table(timings: dict[str, Timing]) -> None:
 
 
 def command_line_table() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "in.png"), Path(folder, "out.png")
-        Image.fromarray(NOISY.clip(0, 255).round().astype(np.uint8)).save(source)
-        environment = os.environ | {"JDENOISE_CACHE_DIR": str(Path(folder, "cache"))}
-
-        def time_command(*arguments: str | Path, repeats: int) -> Timing:
-            command = [sys.executable, *arguments]
-            return timed(lambda: subprocess.check_output(command, env=environment), repeats=repeats)
-
-        ours = time_command("-m", "jdenoise", "denoise", source, "-o", target, "--overwrite", repeats=3)
-        imports = time_command("-c", "import jax", repeats=3).warm
+    ours = time_command(eight_bit(NOISY))
+    imports = time_python("-c", "import jax", repeats=3).warm
     runs = {"jdenoise denoise, first run": ours.first, "later runs": ours.warm, "import jax alone": imports}
     print_table("From file to file", ("command", "s"), [(name, f"{s:.2f}") for name, s in runs.items()])
 

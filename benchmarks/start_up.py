@@ -14,25 +14,36 @@ from PIL import Image
 from skimage import data
 
 import jdenoise as jd
-from benchmarks.common import print_table, timed
+from benchmarks.common import Timing, print_table, timed
 
 
-def run_python(*arguments: str | Path, cache: Path) -> None:
+def time_python(*arguments: str | Path, repeats: int) -> Timing:
+    """Runs of a new Python, which share a compilation cache that starts empty."""
+    command = [sys.executable, *arguments]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-    environment["JDENOISE_CACHE_DIR"] = str(cache)
-    subprocess.run([sys.executable, *arguments], env=environment, check=True, stdout=subprocess.DEVNULL)
+    with tempfile.TemporaryDirectory() as cache:
+        environment["JDENOISE_CACHE_DIR"] = cache
+        return timed(lambda: subprocess.check_output(command, env=environment), repeats=repeats)
 
 
-def measure(name: str, noisy: np.ndarray, folder: Path) -> list[str]:
-    """`folder` must be new, so that the compilation caches in it start empty."""
-    folder.mkdir()
-    noisy = noisy.clip(0, 255).round().astype(np.uint8)
-    Image.fromarray(noisy).save(folder / "noisy.png")
-    command = ("-m", "jdenoise", "denoise", folder / "noisy.png", "-o", folder / "out.png", "--overwrite")
-    whole = timed(lambda: run_python(*command, cache=folder / "cache"))
-    stated = timed(lambda: run_python(*command, "--sigma", "25", cache=folder / "stated"), repeats=1)
-    jax = timed(lambda: run_python("-c", "import jax", cache=folder / "cache"), repeats=2).warm
+def eight_bit(picture: np.ndarray) -> np.ndarray:
+    return picture.clip(0, 255).round().astype(np.uint8)
+
+
+def time_command(picture: np.ndarray, *options: str, repeats: int = 3) -> Timing:
+    """`jdenoise denoise` on an 8-bit picture, from file to file."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "noisy.png"), Path(folder, "out.png")
+        Image.fromarray(picture).save(source)
+        command = ("-m", "jdenoise", "denoise", source, "-o", target, "--overwrite", *options)
+        return time_python(*command, repeats=repeats)
+
+
+def measure(name: str, noisy: np.ndarray) -> list[str]:
+    whole = time_command(noisy)
+    stated = time_command(noisy, "--sigma", "25", repeats=0)
+    jax = time_python("-c", "import jax", repeats=2).warm
     denoising = timed(lambda: jd.denoise(noisy)).warm
     seconds = (whole.first, stated.first, whole.warm, jax, denoising, whole.warm - jax - denoising)
     return [name, *(f"{value:.2f}" for value in seconds), f"{whole.warm / jax:.1f}"]
@@ -45,7 +56,6 @@ if __name__ == "__main__":
         "colour": jd.add_noise(data.astronaut(), 25),
         "grey, correlated noise": np.asarray(correlated.sample(data.camera().astype(np.float32), 0)),
     }
-    with tempfile.TemporaryDirectory() as scratch:
-        rows = [measure(name, noisy, Path(scratch, name)) for name, noisy in pictures.items()]
+    rows = [measure(name, eight_bit(noisy)) for name, noisy in pictures.items()]
     header = ("picture", "first run", "with --sigma", "later", "import jax", "denoising", "the rest")
     print_table("Seconds for `jdenoise denoise`", (*header, "later / import"), rows)
