@@ -56,7 +56,8 @@ def denoise(
         sigma: The standard deviation of white noise, in the image's units. By default the noise is measured.
         noise: Any other noise, such as sigma=3,gain=2,offset=100 for a camera's read and shot noise.
         strength: Below 1 keeps more grain, above 1 smooths more.
-        dtype: The type of the output's values, such as float32. They keep their units.
+        dtype: The type of the output's values, such as float32. They keep their units. By default it is
+            the input's, or floats where rounding would cost more than the noise that is left.
         figure: Draw before, after, what was removed and the noise curve into this file. For a stack,
             also the traces of a few pixels.
         overwrite: Replace outputs that exist.
@@ -139,7 +140,7 @@ def _finish(
     with warnings_once(job), progress_bar(f"{place} {job.source.name}") as update:
         # A lazy image is only measured here, and denoised as it is written.
         with failing_as(str(job.source)) if image.is_lazy else nullcontext():  # a worker may raise anything
-            result = denoiser.apply(image, blank, findings, update)
+            result = denoiser.apply(image, blank, job.target, findings, update)
         if summary := findings.summary(is_measured=denoiser.sigma is None and denoiser.noise is None):
             show(f"{job.source}: {summary}")
         with cluster.reporting(update) if image.is_lazy else nullcontext():

@@ -1,21 +1,33 @@
 """What `jdenoise denoise` does to the pixels of one file."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jdenoise
 from jdenoise.cli.findings import Findings, in_other_units
 from jdenoise.errors import InputError, JdenoiseWarning, warn
-from jdenoise.imaging.files import ImageFile, depth, missing
-from jdenoise.imaging.files.parts import Parts
+from jdenoise.imaging.files import ImageFile, convert, depth, missing
+from jdenoise.imaging.files.formats import TIFF, format_by_name
+from jdenoise.imaging.files.parts import Part, Parts
 from jdenoise.imaging.overflow import kept_finite
 
 Progress = Callable[[float, float], None]
+
+
+class Task(NamedTuple):
+    """One call of `jd.denoise`. The last two are among its arguments."""
+
+    part: Part
+    pixels: Any
+    layout: dict[str, Any]
+    noise: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -51,24 +63,58 @@ class FileDenoiser:
             first = self._relabelled(first)
         return replace(first, others=tuple(others))
 
-    def apply(self, image: ImageFile, blank: ImageFile, findings: Findings, progress: Progress) -> ImageFile:
-        """The denoised image. Pixels that were lazy stay so."""
+    def apply(
+        self, image: ImageFile, blank: ImageFile, target: Path, findings: Findings, progress: Progress
+    ) -> ImageFile:
+        """The denoised image, which is to be written to `target`. Pixels that were lazy stay so."""
         results, done, total = [], 0, sum(series.pixels.size for series in image.series)
-        for series, result in zip(image.series, blank.series, strict=True):
-            if series.pixels.dtype == bool and not series.is_auxiliary:
-                warn("a 1-bit image has no levels between black and white, so it is copied unchanged")
-            elif not series.is_auxiliary:
-                advance = within(progress, done, series.pixels.size, total)
-                if series.is_preview and any(not other.is_preview for other in image.series):
-                    # Shrinking took some of its noise, so what was stated of the picture does not hold.
-                    with warnings.catch_warnings(action="ignore", category=JdenoiseWarning):
-                        own = replace(self, sigma=None, noise=None, expect=())
-                        result = own._denoise_series(series, result, Findings(), advance)
-                else:
-                    result = self._denoise_series(series, result, findings, advance)
-            results.append(result)
+        for index, series in enumerate(image.series):
+            result, advance = blank.series[index], within(progress, done, series.pixels.size, total)
             done += series.pixels.size
+            if series.is_auxiliary:
+                pass
+            elif series.pixels.dtype == bool:
+                warn("a 1-bit image has no levels between black and white, so it is copied unchanged")
+            elif series.is_preview and any(not other.is_preview for other in image.series):
+                # Shrinking took some of its noise, so what was stated of the picture does not hold.
+                with warnings.catch_warnings(action="ignore", category=JdenoiseWarning):
+                    own, parts = replace(self, sigma=None, noise=None, expect=()), self.parts_of(series)
+                    result = own._denoised(
+                        series, result, parts, own._tasks(series, parts), Findings(), advance
+                    )
+            else:
+                parts = self.parts_of(series)
+                first = next(tasks := self._tasks(series, parts))
+                # The file's first picture decides for all, since the levels of a pyramid share one type.
+                if not findings.count and (floats := self._in_floats_if_needed(image, series, first, target)):
+                    blank, result = floats, floats.series[index]
+                    findings.floats = result.pixels.dtype.name
+                result = self._denoised(series, result, parts, chain([first], tasks), findings, advance)
+            results.append(result)
         return replace(results[0], others=tuple(results[1:]))
+
+    def _in_floats_if_needed(
+        self, image: ImageFile, series: ImageFile, task: Task, target: Path
+    ) -> ImageFile | None:
+        """A blank result in floats, if rounding would spoil this task's and the format holds them."""
+        from jdenoise.cli.precision import is_rounding_worse
+        from jdenoise.imaging.pictures import Picture
+        from jdenoise.inference.outcome import working_dtype
+
+        form, dtype = format_by_name(target), series.pixels.dtype
+        # Viewers expect the floats of a colour TIFF, or of one with alpha, to run from 0 to 1.
+        is_for_viewing = form is TIFF and set(series.bands) != {"L"}
+        if self.dtype is not None or dtype.kind == "f" or form.bands or is_for_viewing:
+            return None
+        noise = task.noise.get("noise") or jdenoise.NoiseModel(task.noise["sigma"])
+        if not is_rounding_worse(Picture.of(task.pixels, **task.layout), noise, self.strength):
+            return None
+        try:
+            blank = replace(self, dtype=np.dtype(working_dtype(dtype))).blank_result(image)
+            convert.check_fits(blank, form)
+        except InputError:
+            return None
+        return blank
 
     def _in_result_dtype(self, series: ImageFile) -> ImageFile:
         dtype, pixels = self.dtype, series.pixels
@@ -102,23 +148,29 @@ class FileDenoiser:
                 return Parts(series, slices=True, separately=separately)
         return parts
 
-    def _denoise_series(
-        self, series: ImageFile, result: ImageFile, findings: Findings, progress: Progress
+    def _tasks(self, series: ImageFile, parts: Parts) -> Iterator[Task]:
+        """Each part is measured when its turn comes."""
+        noisy, valid = parts.arranged(series.pixels), missing.valid_pixels(series)
+        valid, stated = None if valid is None else parts.arranged(valid), self.stated_noise(series)
+        for part in parts.all:
+            pixels, own_valid = noisy[part.index], None if valid is None else valid[part.index]
+            layout = {"valid": own_valid, "channel_axis": part.channel_axis, "stack_axis": part.stack_axis}
+            noise = stated or {"noise": jdenoise.estimate_noise(pixels, **layout, expect=self.expect)}
+            yield Task(part, pixels, layout, noise)
+
+    def _denoised(
+        self,
+        series: ImageFile,
+        result: ImageFile,
+        parts: Parts,
+        tasks: Iterable[Task],
+        findings: Findings,
+        progress: Progress,
     ) -> ImageFile:
-        parts, valid = self.parts_of(series), missing.valid_pixels(series)
-        noisy, output = parts.arranged(series.pixels), parts.arranged(result.pixels)
-        valid = None if valid is None else parts.arranged(valid)
-        stated, lazy_results = self.stated_noise(series), []
+        output, lazy_results = parts.arranged(result.pixels), []
         # These formats call a fourth band alpha whatever it holds, or do not say.
         has_alpha = series.bands.endswith("A") and series.native.format_name not in ("TIFF", "NPY", "Zarr")
-        for number, part in enumerate(parts.all):
-            pixels, own_valid = noisy[part.index], None if valid is None else valid[part.index]
-            layout: dict[str, Any] = {
-                "valid": own_valid,
-                "channel_axis": part.channel_axis,
-                "stack_axis": part.stack_axis,
-            }
-            noise = stated or {"noise": jdenoise.estimate_noise(pixels, **layout, expect=self.expect)}
+        for number, (part, pixels, layout, noise) in enumerate(tasks):
             with running_out_of_memory():
                 denoised = jdenoise.denoise(
                     pixels,

@@ -29,6 +29,7 @@ class Findings:
     noise: "NoiseModel | None" = None
     planes: tuple[np.ndarray, ...] = ()  # noisy and denoised
     stack: str = ""  # in words
+    floats: str = ""  # the type that takes the place of the file's integers
     frames: tuple[np.ndarray, ...] = ()  # the middle of a stack, noisy and denoised
 
     def add(
@@ -75,7 +76,11 @@ class Findings:
     def summary(self, *, is_measured: bool) -> str:
         others = f" (in the first of {self.count} parts, each measured alone)" if self.count > 1 else ""
         found = f"found {self.noise}{others}" if self.count and is_measured else ""
-        return "; ".join(filter(None, [self.stack, found]))
+        floats = self.floats and (
+            f"written as {self.floats}, since rounding would cost more than the noise that is left "
+            "(--dtype chooses another type)"
+        )
+        return "; ".join(filter(None, [self.stack, found, floats]))
 
     def draw(self, path: Path) -> None:
         if not self.planes or self.noise is None:

@@ -27,6 +27,7 @@ from jdenoise.imaging.arrays import cast_like
 from jdenoise.imaging.files import MAX_PIXELS, ImageFile, missing, write_image
 from jdenoise.imaging.overflow import kept_finite
 from jdenoise.imaging.pictures import Picture
+from jdenoise.imaging.rounding import rounded
 from jdenoise.inference.operator_files import operator_from
 
 
@@ -143,6 +144,8 @@ class _FileRestorer:
                     spacing=part.spacing,
                     progress=within(progress, number, 1, len(parts.all)),
                 )
+            if output.dtype.kind in "iu":
+                restored = rounded(restored)
             restored = kept_finite(cast_like(restored, output.dtype), pixels)
             for nodata in missing.nodata_values(series):
                 restored = missing.clear_of_nodata(restored, pixels, nodata)

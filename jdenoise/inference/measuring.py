@@ -17,6 +17,7 @@ from jdenoise.inference.core import with_broadcasting
 from jdenoise.inference.programs import QUICKLY_COMPILED, call_compiled
 from jdenoise.noise import EXPECTABLE
 from jdenoise.noise.along_stack import frame_levels, typical_frames, without_texture
+from jdenoise.noise.clipping import proven_limits
 from jdenoise.noise.estimation import BLOCKS, read_noise, read_white_noise, shipped_weights
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.sample import (
@@ -24,7 +25,6 @@ from jdenoise.noise.sample import (
     MOST_FRAMES,
     Expected,
     Sample,
-    clipping_limits,
     extremes,
     has_colour_noise,
     sample_of_stack,
@@ -264,17 +264,14 @@ def _measure_together(sample: Sample, expected: Expected) -> Estimate:
         sigma = unit * _run(read_white_noise, scaled.triples())
         return _plain(Estimate(NoiseModel(sigma), sigma, xp.zeros(len(EXPECTABLE), bool)), channels)
     fields = _run(read_noise, shipped_weights(), scaled.excerpt(BLOCKS, expected))
-    sigma, is_clipped, suspected = unit * fields.pop("rms"), fields.pop("clipped"), fields.pop("suspected")
+    sigma, suspected = unit * fields.pop("rms"), fields.pop("suspected")
     impulses = fields.pop("salt_and_pepper")
     if channels == 1:
         fields = {name: v[0] if name != "variation" and v.ndim else v for name, v in fields.items()}
     noise = NoiseModel(**fields, opponent=channels == 3).rescaled(unit, origin)
-    low, high = -np.inf, np.inf
-    if is_traced(noise) or is_clipped.any() or impulses:
-        # From the pixels themselves, since a limit is told by equality.
-        limits = xp.stack(clipping_limits(xp.where(abs(scaled.pieces) < FAR, pieces, np.nan)))
-        limits = xp.where(is_clipped, limits, xp.asarray([low, high]))
-        low, high = xp.where(impulses > 0, xp.stack(extremes(pieces)), limits)
+    # From the pixels themselves, since a limit is told by equality.
+    limits = proven_limits(xp.where(abs(scaled.pieces) < FAR, pieces, np.nan), sigma)
+    low, high = xp.where(impulses > 0, xp.stack(extremes(pieces)), xp.stack(limits))
     has_offset = (abs(noise.offset) > _ROUNDING * sigma) & (noise.gain + noise.speckle > 0)
     noise = noise.replace(
         low=low, high=high, salt_and_pepper=impulses, offset=xp.where(has_offset, noise.offset, 0)

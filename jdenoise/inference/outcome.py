@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,7 @@ from jdenoise.core.denoiser import Denoiser
 from jdenoise.core.report import Report
 from jdenoise.errors import InputError, warn
 from jdenoise.imaging.arrays import cast_like
-
-# Rounding loses signal if it changes this share of the values by this share of themselves.
-_MANY, _MUCH = 0.1, 0.2
+from jdenoise.imaging.rounding import rounded
 
 
 def result_dtype(dtype: Any, default: np.dtype) -> np.dtype:
@@ -31,9 +29,13 @@ def working_dtype(dtype: np.dtype) -> type:
     return np.float64 if dtype.itemsize > (4 if dtype.kind == "f" else 2) else np.float32
 
 
-def stored(pixels: Any, denoised: Any, is_result: Any, dtype: np.dtype) -> Any:
-    """`denoised` where it is a result, and elsewhere `pixels` as they were."""
+def stored(
+    pixels: Any, denoised: Any, is_result: Any, dtype: np.dtype, corner: Sequence[int] = (0, 0, 0)
+) -> Any:
+    """`denoised` where it is a result, and elsewhere `pixels` as they were. `corner` is as in `rounded`."""
     xp = denoised.__array_namespace__()
+    if dtype.kind in "iu":
+        denoised = rounded(denoised, is_result, corner)
     if xp is np and is_result.all():
         return cast_like(denoised, dtype)
     kept = pixels if pixels.dtype == dtype else cast_like(xp.asarray(pixels, float), dtype)
@@ -57,7 +59,6 @@ class Tally:
     denoised: int = 0
     changed: int = 0
     extreme: int = 0
-    rounded_away: int = 0
     out_of_range: int = 0
     failures: list[Report] = dataclasses.field(default_factory=list)
 
@@ -73,11 +74,8 @@ class Tally:
         if not is_result.all():
             has_data = (pixels == pixels) & (True if valid is None else valid)
             self.extreme += _count(has_data & ~is_result & is_result.any(tuple(range(pixels.ndim - 1))))
-        if self.dtype.kind in "iu":
-            size, error = np.abs(denoised), np.abs(kept - denoised)
-            self.rounded_away += _count(is_result & (error > _MUCH * size) & (size > _MANY * _MUCH))
-            if not np.can_cast(pixels.dtype, self.dtype):
-                self.out_of_range += _count(is_result & (error > 1))
+        if self.dtype.kind in "iu" and not np.can_cast(pixels.dtype, self.dtype):
+            self.out_of_range += _count(is_result & (np.abs(kept - denoised) > 1))
 
     def report(self, model: Denoiser, *, expects_change: bool, warn: Callable[[str], None] = warn) -> None:
         if self.failures:
@@ -86,8 +84,6 @@ class Tally:
             warn(f"{self.extreme} pixel value(s) are too extreme for noise to show, and are unchanged")
         if self.out_of_range:
             warn(f"{self.out_of_range} pixel value(s) do not fit {self.dtype}, and are clipped")
-        elif self.rounded_away > _MANY * self.denoised:
-            warn(f"rounding to {self.dtype} loses faint signal near zero; dtype float32 keeps it")
         elif expects_change and not self.changed:
             cause = (
                 f"no change is large enough for {self.dtype}" if self.denoised else "no pixel has usable data"

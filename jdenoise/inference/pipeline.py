@@ -52,8 +52,8 @@ def denoise(
     """The image with less noise, in its own shape, units and kind of array. The input is not changed.
 
     It works under `jit`, `grad` and `vmap`, with the same result. `grad` holds a measured noise fixed.
-    Outside those, a `JdenoiseWarning` says when it changes nothing, is unsure of the noise, suspects a defect
-    that it was not told to remove, or loses signal to rounding.
+    Outside those, a `JdenoiseWarning` says when it changes nothing, is unsure of the noise, or suspects a
+    defect that it was not told to remove.
 
     Args:
         image: a NumPy, masked, JAX or Dask array, or an `xarray.DataArray`, whose axes may be given by name.
@@ -71,7 +71,7 @@ def denoise(
         stack_axis: an axis of frames, bands or repeats of one scene, which are denoised together.
         alpha: whether the last channel is alpha, which is never changed. False makes it data.
         spacing: the size of a voxel along each spatial axis.
-        dtype: the result's, by default the image's. Values keep their units.
+        dtype: the result's, by default the image's. Values keep their units, and integers their local mean.
         tile: the largest side of the windows that an image is worked in. The default bounds the memory.
         progress: called with the work done and the total, after each window.
 

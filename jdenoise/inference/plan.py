@@ -40,6 +40,7 @@ class Plan:
     spacing: Spacing | None
     centre: Any  # the mean, without outliers
     span: Any  # of the scene if it has defects, as the unit where it has no other noise, and otherwise 0
+    pile_ups: tuple[Any, Any]  # black and white, if the picture reaches them
     dtype: Any  # of the floats that the pixels are worked in
 
     def __post_init__(self) -> None:
@@ -88,8 +89,10 @@ class Plan:
         xp, noise = pixels.__array_namespace__(), self.noise
         # Only the change is scaled back, so the picture keeps its own precision.
         result = pixels + self._units[1] * (denoised - values).astype(pixels.dtype)
-        if self.removal.clipping is not None:  # rounding must not carry a value past a limit
-            low, high = (xp.asarray(limit, pixels.dtype) for limit in noise.limits)
+        # No value passes black or white, whether or not the noise was clipped there.
+        low = xp.maximum(noise.limits[0], self.pile_ups[0]).astype(pixels.dtype)
+        high = xp.minimum(noise.limits[1], self.pile_ups[1]).astype(pixels.dtype)
+        if is_traced((low, high)) or np.isfinite(low).any() or np.isfinite(high).any():
             is_inside = (pixels >= low) & (pixels <= high) & self._is_fitted
             result = xp.where(is_inside, result.clip(low, high), result)
         return result, usable & self.is_active & (

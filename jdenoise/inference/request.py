@@ -16,8 +16,9 @@ from jdenoise.inference.measuring import measure_picture, warn_of_suspicion
 from jdenoise.inference.outcome import working_dtype
 from jdenoise.inference.plan import Plan, robust_mean, scene_span
 from jdenoise.inference.windows import plan_grid
+from jdenoise.noise.clipping import pile_ups, proven_limits
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import Sample, clipping_limits, take_sample
+from jdenoise.noise.sample import Sample, take_sample
 from jdenoise.noise.text import describe_doubt
 
 # Beyond this, the inverse of the stabilising logarithm overflows.
@@ -73,8 +74,8 @@ class Request:
             sample = take_sample(picture, channels)
             own = self._white_noise(sample) if noise is None else noise.of_channels(channels, count).pruned()
             centre = robust_mean(sample.pieces, own)
-            span = scene_span(sample, own)
-            plans.append(Plan(grid, channels, model, own, strength, spacing, centre, span, dtype))
+            span, piled = scene_span(sample, own), pile_ups(sample.pieces)
+            plans.append(Plan(grid, channels, model, own, strength, spacing, centre, span, piled, dtype))
         return plans
 
     def model_and_channels(self, picture: Picture, *, as_colour: bool) -> tuple[Denoiser, int]:
@@ -97,7 +98,7 @@ class Request:
         return GreyThroughColour(model) if picture.is_rgb and not as_colour and model.channels == 3 else model
 
     def _white_noise(self, sample: Sample) -> NoiseModel:
-        low, high = clipping_limits(sample.pieces, self.sigma)
+        low, high = proven_limits(sample.pieces, self.sigma)
         return NoiseModel(self.sigma, low=low, high=high).pruned()
 
 

@@ -72,12 +72,14 @@ def finished(plan: Plan, window: Window, pixels: Any, valid: Any, dtype: np.dtyp
     denoised = values
     if plan.is_active:
         solution = _solved(plan, window, values, usable)
-        denoised = np.asarray(solution.image)
+        denoised = np.asarray(solution.image)[tuple(map(slice, values.shape))]
         tally.failures += [solution.report] if np.asarray(solution.failure) else []
     with np.errstate(over="ignore", invalid="ignore"):
-        denoised, is_result = plan.from_core(floats[keep], values[keep], denoised[keep], usable[keep])
-        kept = kept_finite(stored(pixels[keep], denoised, is_result, dtype), pixels[keep])
-    tally.count(pixels[keep], None if valid is None else valid[keep], denoised, is_result, kept)
+        # With the margins, since rounding looks at the pixels nearby.
+        denoised, is_result = plan.from_core(floats, values, denoised, usable)
+        result = stored(pixels, denoised, is_result, dtype, [span.start for span in window.source])
+        kept = kept_finite(result[keep], pixels[keep])
+    tally.count(pixels[keep], None if valid is None else valid[keep], denoised[keep], is_result[keep], kept)
     return kept, tally
 
 

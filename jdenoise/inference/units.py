@@ -95,8 +95,10 @@ def clipping_for(noise: NoiseModel, origin: Any, unit: Any, channels: int, dtype
         xp.clip(xp.broadcast_to(limit, channels), origin - far, origin + far) for limit in noise.limits
     )
     # Speckle grows with the distance, so even a far limit would leave a bias if it had noise.
+    # With salt and pepper the limits only name the impulses' values, and prove no clipping.
+    is_plain = True if noise.salt_and_pepper is None else noise.salt_and_pepper == 0
     sigmas = (
-        noise.deviation(end) * xp.isfinite(limit)
+        noise.deviation(end) * (xp.isfinite(limit) & is_plain)
         for end, limit in zip((low, high), noise.limits, strict=True)
     )
     clipping = Clipping(low - origin, high - origin, *sigmas)

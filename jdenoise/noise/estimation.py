@@ -35,10 +35,9 @@ _FEWEST_OUTLIERS = 1e-6
 
 @jax.default_matmul_precision("highest")  # accelerators would round weak noise away
 def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]:
-    """The fields of the `NoiseModel`, in the excerpt's units, and three more.
+    """The fields of the `NoiseModel`, in the excerpt's units, and two more.
 
-    `rms` is the deviation over the whole picture. `clipped` says whether the noise ends at the lowest and the
-    highest value, and `suspected` which of `EXPECTABLE` seem to be there.
+    `rms` is the deviation over the whole picture. `suspected` says which of `EXPECTABLE` seem to be there.
     """
     blocks, channels = survey(excerpt), excerpt.blocks.shape[2]
     prediction = read(weights, blocks)
@@ -64,7 +63,6 @@ def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]
         "salt_and_pepper": blocks.salt_and_pepper,
         "confidence": jnp.where(is_noisy, belief["noisy"], 1),
         "rms": jnp.where(is_noisy, rms, 0),
-        "clipped": jnp.stack([belief["clipped_low"], belief["clipped_high"]]) > 0,
         "suspected": jnp.stack([belief[name] for name in EXPECTABLE]) == 1,
     }
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdenoise.core.branching import rarely
-from jdenoise.imaging.smoothing import mirrored_beyond
+from jdenoise.imaging.smoothing import local_mean, mirrored_beyond
 from jdenoise.noise.inpainting import inpainted
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.offsets import row_offsets
@@ -48,11 +48,15 @@ def mended(noise: NoiseModel, picture: Array, usable: Any, variation: Any, exten
     return jax.lax.map(lambda both: plane(*both), tuple(planes)).reshape(picture.shape)
 
 
-def without_tails(picture: Array, deviation: Any, tails: Any) -> Array:
-    """`(height, width, planes)`, with each pixel kept near its local median, unless others follow it."""
+def without_tails(picture: Array, deviation: Any, tails: Any, extent: Any = None) -> Array:
+    """`(height, width, planes)`, with each pixel kept near its local median, unless others follow it.
+
+    The light that is cut off is spread over the pixels nearby, since the tails may be lopsided.
+    """
     relief, deviations = Relief.of(picture), _CUT * _FULLY_HEAVY / jnp.clip(tails, 1e-6, _FULLY_HEAVY)
     limit = relief.limit(deviation * jnp.exp(-(tails**2)), deviations)
-    return picture - (relief.height - relief.height.clip(-limit, limit))
+    cut = relief.height - relief.height.clip(-limit, limit)
+    return picture - cut + local_mean(cut, extent)
 
 
 class _Window:
@@ -83,7 +87,7 @@ class _Window:
         return mirrored_beyond(picture - offsets.swapaxes(0, 1), self.extent)
 
     def without_tails(self, picture: Array) -> Array:
-        return without_tails(picture, self._deviation(picture), self.noise.tails)
+        return without_tails(picture, self._deviation(picture), self.noise.tails, self.extent[-2:])
 
     def _deviation(self, picture: Array) -> Array:
         return (self.variation * self.noise.deviation(local_median(picture))).astype(picture.dtype)

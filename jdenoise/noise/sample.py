@@ -25,8 +25,6 @@ _RUN, MOST_FRAMES = 32, 2048
 _TRIES = 8
 # How many times the range of a scene a value must lie outside it, to be no part of it.
 FAR = 100
-# This share of pixels at the very extreme is a pile-up, since noise alone has no ties.
-_PILE_UP = 0.001
 # Offsets of rows are sought in so many strips, of so many neighbouring rows and evenly spread columns.
 _STRIPS, _STRIP_SIDE = 4, 64
 _TRIPLES = 8192
@@ -196,22 +194,6 @@ def _known(picture: Picture) -> Any:
 def has_colour_noise(picture: Picture) -> Any:
     """Whether the channels are RGB with noise of their own, and so are best denoised together."""
     return picture.is_rgb and ~lacks_colour_noise(take_sample(picture).pieces)
-
-
-def clipping_limits(values: Any, sigma: Any = np.inf) -> tuple[Any, Any]:
-    """The lowest and highest value where noise of `sigma` piles up on them, and otherwise infinities.
-
-    NaN is ignored. Clipped noise comes right up to its limit, unlike photon counts, whose zeros are ties too.
-    """
-    xp = values.__array_namespace__()
-    least = xp.maximum(_PILE_UP * xp.count_nonzero(values == values), 3)
-
-    def floor(values: Any) -> Any:
-        lowest = xp.where(values == values, values, np.inf).min()
-        is_approached = xp.any((values > lowest) & (values <= lowest + sigma / 2))
-        return xp.where((xp.count_nonzero(values == lowest) > least) & is_approached, lowest, -np.inf)
-
-    return floor(values), -floor(-values)
 
 
 def spread_points(count: int, box: Sequence[int]) -> np.ndarray:

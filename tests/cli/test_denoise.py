@@ -6,7 +6,7 @@ from PIL import Image
 
 import jdenoise as jd
 from jdenoise.cli import main
-from jdenoise.imaging.files import read_image
+from jdenoise.imaging.files import ImageFile, read_image, write_image
 from jdenoise.inference import figure
 from tests.imaging.files import samples
 from tests.imaging.files.samples import (
@@ -172,15 +172,27 @@ def test_dtype_keeps_the_units_and_the_axes(name, tmp_path):
     )
 
 
-def test_dtype_keeps_the_faint_signal_that_rounding_is_said_to_lose(tmp_path, capsys):
-    counts = np.random.default_rng(0).poisson(0.3, samples.GREY.shape).astype(np.uint16)
-    tifffile.imwrite(tmp_path / "a.tif", counts)
-    denoised(tmp_path / "a.tif", "--noise", "gain=1")
-    assert "rounding" in capsys.readouterr().err
-    result = tifffile.imread(
-        denoised(tmp_path / "a.tif", "--noise", "gain=1", "--dtype", "float32", "--overwrite")
-    )
-    assert result.mean() == pytest.approx(counts.mean(), rel=0.1) and capsys.readouterr().err == ""
+@pytest.mark.parametrize(
+    ("name", "options", "dtype"),
+    [
+        ("a.tif", [], "float32"),
+        ("a.npy", ["--sigma", "0.6"], "float32"),
+        ("a.nii", ["--noise", "gain=1"], "float32"),
+        ("a.tif", ["--dtype", "uint16"], "uint16"),
+        ("a.tif", ["--sigma", "9"], "uint16"),
+        ("a.tif", ["--strength", "0"], "uint16"),
+        ("a.png", [], "uint16"),
+    ],
+)
+def test_faint_counts_keep_their_light_in_floats_where_the_format_holds_them(
+    name, options, dtype, tmp_path, capsys
+):
+    counts = np.random.default_rng(0).poisson(0.3, (96, 96)).astype(np.uint16)
+    write_image(tmp_path / name, ImageFile(counts, "YX"))
+    result = read_image(denoised(tmp_path / name, "--method", "fast", *options)).pixels
+    said = capsys.readouterr()
+    assert result.dtype == dtype and result.mean() == pytest.approx(counts.mean(), rel=0.02)
+    assert ("written as float32" in said.out) == (dtype == "float32") and said.err == ""
 
 
 def test_the_figure_shows_the_picture_before_and_after(tmp_path, monkeypatch):

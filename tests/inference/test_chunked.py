@@ -145,8 +145,7 @@ def test_a_model_without_a_footprint_gets_the_whole_image_and_says_so():
     np.testing.assert_allclose(result.compute(), image - image.max(), atol=1e-5)
 
 
-def test_rounding_that_loses_signal_is_reported_when_it_happens():
-    counts = np.random.default_rng(0).poisson(0.3, (40, 40)).astype(np.uint8)
-    result = jd.denoise(da.from_array(counts, 20), Blur(), sigma=0.5)
-    with pytest.warns(jd.JdenoiseWarning, match="rounding"), dask.config.set(scheduler="synchronous"):
+def test_a_block_gives_its_warning_when_it_is_computed():
+    result = jd.denoise(da.full((40, 40), 900.0, chunks=20), Blur(), sigma=0.5, dtype="uint8")
+    with pytest.warns(jd.JdenoiseWarning, match="do not fit"), dask.config.set(scheduler="synchronous"):
         result.compute()

@@ -75,14 +75,12 @@ def test_doubt_about_the_noise_is_told():
         jd.denoise(NOISY, "fast", noise=jd.NoiseModel(9, confidence=0.6))
 
 
-def test_rounding_that_loses_counts_is_told_and_a_float_dtype_avoids_it():
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_faint_counts_keep_their_light_with_no_warning(dtype):
     counts = np.random.default_rng(0).poisson(0.3, (96, 96)).astype(np.uint16)
-    with pytest.warns(jd.JdenoiseWarning, match="rounding to uint16 loses"):
-        jd.denoise(counts, "fast")
     with warnings.catch_warnings(action="error"):
-        result = jd.denoise(counts, "fast", dtype="float32")
-        jd.denoise(NOISY.clip(0, 255).astype(np.uint8), "fast")
-    assert result.dtype == np.float32
+        result = jd.denoise(counts, "fast", dtype=dtype)
+    assert result.dtype == dtype
     assert result.mean() == pytest.approx(counts.mean(), rel=0.01)
 
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jdenoise as jd
 from jdenoise.inference.units import clipping_for, typical_deviation, whitening_for
-from jdenoise.noise.sample import clipping_limits
+from jdenoise.noise.clipping import proven_limits
 from jdenoise.noise.stabilising import Stabiliser
 from tests import pictures
 from tests.pictures import gain_db, rms
@@ -95,10 +95,13 @@ def test_the_clipping_formula_agrees_with_quadrature():
     np.testing.assert_allclose(clipping.undo(means, means, 1.0, 1.0), values, atol=0.25)
 
 
-def test_only_a_pile_up_that_the_noise_approaches_counts_as_clipping():
-    noisy = jd.add_noise(pictures.grey(), 30)
-    assert clipping_limits(noisy, 30) == (-np.inf, np.inf)
-    assert clipping_limits(noisy.clip(0, None), 30) == (0, np.inf)
+def test_only_noise_that_is_as_strong_on_a_limit_as_far_from_it_counts_as_clipped():
+    noisy = jd.add_noise(pictures.grey(), 30)[None, ..., None]
+    assert proven_limits(noisy, 30) == (-np.inf, np.inf)
+    assert proven_limits(noisy.clip(0, None), 30) == (0, np.inf)
+    assert proven_limits(-noisy.clip(0, None), 30) == (-np.inf, 0)
+    assert proven_limits(noisy.clip(0, None), 60) == (-np.inf, np.inf)
+    assert proven_limits((noisy - 70).clip(0, None), 30) == (-np.inf, np.inf)  # the scene is cut off too
     counts = np.random.default_rng(0).poisson(0.5, (96, 96)).astype(float)
     assert jd.denoise(counts, "fast", sigma=0.7).mean() == pytest.approx(counts.mean(), rel=0.01)
 

@@ -1,0 +1,35 @@
+"""Rounding a picture to whole numbers without moving its local mean."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jdenoise.imaging.smoothing import local_mean
+
+# The error of rounding with a dither has this deviation, where plain rounding has that of 1 / sqrt(12).
+DITHER_ERROR = 6**-0.5
+# Rounding is biased where its errors nearby leave this fraction of their size, instead of cancelling.
+_BIASED = 0.25
+# The dither is a sum of irrational steps along the axes (Roberts, 2018, "The unreasonable effectiveness of
+# quasirandom sequences"): for slices, rows, columns and channels. As fractions of 2**32, they wrap exactly.
+_STEPS = (np.array([0.4142135624, 0.5698402910, 0.7548776662, 0.6180339887]) * 2**32).astype(np.uint32)
+
+
+def rounded(picture: Any, is_counted: Any = True, corner: Sequence[int] = (0, 0, 0)) -> Any:
+    """NumPy or JAX floats `(*spatial, channels)` as whole numbers: the nearest, unless that is biased.
+
+    Where the picture is flat between two levels, as at 0.3 photons, all pixels would be rounded the same way.
+    There an ordered dither mixes the two levels. `corner` is the place of the first pixel in the whole image,
+    so that the dither does not depend on the windows.
+    """
+    xp, nearest = picture.__array_namespace__(), picture.round()
+    error = xp.where(is_counted, picture - nearest, 0).astype(np.float32)
+    is_biased = abs(local_mean(error, octaves=3)) > _BIASED * local_mean(abs(error), octaves=3)
+    places = xp.indices(picture.shape, np.uint32, sparse=True)
+    starts = (*corner[: picture.ndim - 1], 0)
+    phase: Any = sum(
+        (p + k) * step for p, k, step in zip(places, starts, _STEPS[-picture.ndim :], strict=True)
+    )
+    threshold = ((phase >> 9).astype(np.float32) + 0.5) / 2**23
+    return nearest + (is_biased & (error > threshold)) - (is_biased & (error < threshold - 1))
