@@ -19,9 +19,9 @@ from jdenoise.cli.file_denoiser import FileDenoiser
 from jdenoise.cli.findings import Findings, check_figure
 from jdenoise.cli.options import Flag
 from jdenoise.errors import InputError
-from jdenoise.imaging.files import MAX_PIXELS, ImageFile, check_writable, read_image, write_image
+from jdenoise.imaging.files import MAX_PIXELS, ImageFile, check_writable, copy_image, read_image, write_image
 from jdenoise.imaging.files.failures import failing_as
-from jdenoise.imaging.files.formats import ZARR, format_by_name
+from jdenoise.imaging.files.formats import LOSSY, ZARR, format_by_name
 from jdenoise.imaging.files.image import check_size
 from jdenoise.noise import EXPECTABLE
 
@@ -143,9 +143,14 @@ def _finish(
             result = denoiser.apply(image, blank, job.target, findings, update)
         if summary := findings.summary(is_measured=denoiser.sigma is None and denoiser.noise is None):
             show(f"{job.source}: {summary}")
-        with cluster.reporting(update) if image.is_lazy else nullcontext():
-            write_image(job.target, result, overwrite=overwrite)
-    show(f"{job.source} -> {job.target}")
+        form = format_by_name(job.target)
+        is_copy = form in LOSSY and form.name == image.native.format_name and not findings.is_changed
+        if is_copy:
+            copy_image(job.source, job.target, overwrite=overwrite)
+        else:
+            with cluster.reporting(update) if image.is_lazy else nullcontext():
+                write_image(job.target, result, overwrite=overwrite)
+    show(f"{job.source} -> {job.target}" + ", copied unchanged" * is_copy)
     if figure:
         findings.draw(figure)
 

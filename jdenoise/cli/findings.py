@@ -29,6 +29,7 @@ class Findings:
     noise: "NoiseModel | None" = None
     planes: tuple[np.ndarray, ...] = ()  # noisy and denoised
     stack: str = ""  # in words
+    is_changed: bool = False  # whether any pixel of any picture is
     floats: str = ""  # the type that takes the place of the file's integers
     frames: tuple[np.ndarray, ...] = ()  # the middle of a stack, noisy and denoised
 
@@ -46,6 +47,7 @@ class Findings:
         noise: "NoiseModel | None" = None,
     ) -> None:
         self.count += 1
+        self.is_changed = self.is_changed or not _are_equal(noisy, denoised)
         if self.count > 1:
             return
         # Shot noise has no description in values that fall as the light rises, so those stay as stored.
@@ -114,6 +116,12 @@ def in_other_units(noise: "NoiseModel", slope: float, intercept: float) -> "Nois
         low, high = (None if end is None else -end for end in (noise.high, noise.low))
         noise = noise.replace(low=low, high=high)
     return noise.rescaled(abs(slope), intercept)
+
+
+def _are_equal(noisy: Any, denoised: Any) -> bool:
+    """Row by row, which stops at the first change. Of lazy arrays it is not known yet."""
+    is_comparable = isinstance(denoised, np.ndarray) and noisy.dtype == denoised.dtype
+    return is_comparable and all(map(np.array_equal, noisy, denoised))
 
 
 def _middle_plane(shape: tuple[int, ...], most: int) -> tuple[Any, ...]:

@@ -129,7 +129,7 @@ class GreyThroughColour(Denoiser):
 
 def warn_of_noise(noises: list[NoiseModel]) -> None:
     if all(noise.is_zero for noise in noises):
-        warn("found no noise, so the image is unchanged; if it has some, state it with sigma or noise")
+        warn("found no noise, so none is removed; if it has some, state it with sigma or noise")
     elif doubt := describe_doubt(min(noises, key=lambda noise: np.min(noise.confidence))):
         warn(f"unsure of the noise: {doubt}; raise strength, or state the noise")
 

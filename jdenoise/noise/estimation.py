@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jdenoise.noise import EXPECTABLE
+from jdenoise.noise.evidence import is_drawing
 from jdenoise.noise.fitting import fitted_fields, ramp
 from jdenoise.noise.law import TONES
 from jdenoise.noise.network import TRAITS, read
@@ -45,7 +46,8 @@ def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]
     belief = dict(zip(TRAITS, beliefs, strict=True))
     error = jnp.exp(prediction.level_log_error).mean(where=blocks.is_used)
     doubt = jnp.fmax(error - _MOST_ERROR, (_SURE - jax.nn.sigmoid(prediction.traits[0])) / 5)
-    belief["noisy"] *= jnp.exp(-jnp.maximum(doubt, 0))
+    is_drawn = is_drawing(jnp.moveaxis(excerpt.blocks[::4, ::4], 2, 0).reshape(channels, -1))
+    belief["noisy"] *= jnp.exp(-jnp.maximum(doubt, 0)) * ~is_drawn
     is_noisy = belief["noisy"] > 0
     belief = {name: value if name in EXPECTABLE else is_noisy * value for name, value in belief.items()}
     fields, rms = fitted_fields(blocks, prediction, belief, channels)
@@ -60,16 +62,17 @@ def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]
         **{name: jnp.where(is_noisy, value, neutral.get(name, 0)) for name, value in fields.items()},
         **{name: found[name] for name in excerpt.expected.kinds},
         "tails": belief["heavy_tailed"] * prediction.tails.clip(0, 1.5),
-        "salt_and_pepper": blocks.salt_and_pepper,
+        "salt_and_pepper": blocks.salt_and_pepper * ~is_drawn,
         "confidence": jnp.where(is_noisy, belief["noisy"], 1),
         "rms": jnp.where(is_noisy, rms, 0),
-        "suspected": jnp.stack([belief[name] for name in EXPECTABLE]) == 1,
+        "suspected": jnp.stack([belief[name] for name in EXPECTABLE]) * ~is_drawn == 1,
     }
 
 
 def read_white_noise(triples: Array) -> Array:
     """Where no block fits: the deviation that the median second difference of `(3, triples)` shows."""
-    return quantile(abs(triples[0] - 2 * triples[1] + triples[2])) / MEDIAN_IN_DEVIATIONS / math.sqrt(6)
+    sigma = quantile(abs(triples[0] - 2 * triples[1] + triples[2])) / MEDIAN_IN_DEVIATIONS / math.sqrt(6)
+    return sigma * ~is_drawing(triples.reshape(1, -1))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from jax import Array
 
 from jdenoise.core.branching import rarely
 from jdenoise.imaging.cosines import colour_basis, cosine_basis
-from jdenoise.noise import EXPECTABLE
+from jdenoise.noise import EXPECTABLE, evidence
 from jdenoise.noise.offsets import LINE_STATISTICS, line_statistics
 from jdenoise.noise.outliers import Relief
 from jdenoise.noise.ranks import in_order, neighbours, quantile
@@ -75,7 +75,7 @@ def survey(excerpt: Excerpt) -> Survey:
             lambda found, k: jnp.where(channel == k, values[:, :, k], found), range(channels), values[:, :, 0]
         )
 
-    salt_and_pepper, is_extreme = _salt_and_pepper(pixels, excerpt.area)
+    salt_and_pepper, is_extreme = evidence.salt_and_pepper(pixels, excerpt.area)
     pixels = jnp.where((abs(pixels) < FAR) & ~(is_extreme & (salt_and_pepper > 0)), pixels, np.nan)
     step, blocks, outliers = _step(own(pixels)), _filled(pixels), jnp.float32(0)
     spikes = _spikes(own(blocks))
@@ -174,34 +174,6 @@ def transposed(features: Any, bands: Any) -> tuple[Any, Any]:
 def contrast(features: Any) -> Any:
     """The picture's range, over the deviation of the fine detail in a quiet block."""
     return jnp.exp(2 * features[..., _TO_EXTREMES]).sum(-1).mean(-1)
-
-
-def _salt_and_pepper(pixels: Array, area: Array) -> tuple[Array, Array]:
-    """The share of pixels that were set to an extreme at random, and which pixels are at one.
-
-    It goes by blocks whose other values keep clear of both extremes, as clipped noise does not. There, the
-    chance of a hit is the same where no neighbour is hit, which no line or region has. A dither has lone
-    pixels too, but not both kinds in one block.
-    """
-    hits = [pixels == end for end in extremes(pixels)]
-    (lowest, highest), others = extremes(pixels), jnp.where(hits[0] | hits[1], np.nan, pixels)
-
-    def share() -> Array:
-        least, most = jnp.nanmin(others, _PIXELS), jnp.nanmax(others, _PIXELS)
-        is_clear = jnp.minimum(least - lowest, highest - most) > (most - least) / 4
-        is_clear &= (others == others).mean(_PIXELS) > 0.25
-        both = jnp.where(is_clear, _lone_share(hits[0]) * _lone_share(hits[1]), 0)
-        # The blocks of a small picture overlap, and show one pair many times.
-        pairs = (both > 0).sum() * jnp.minimum(area / pixels[:, :, 0].size, 1)
-        return jnp.where(pairs > 2.5, 2 * jnp.sqrt(both.sum() / jnp.maximum(is_clear.sum(), 1)), 0)
-
-    has_both = (hits[0].any(_PIXELS) & hits[1].any(_PIXELS)).any()
-    return rarely(has_both, share, jnp.float32(0)).clip(max=1), hits[0] | hits[1]
-
-
-def _lone_share(is_hit: Array) -> Array:
-    is_apart = ~functools.reduce(jnp.logical_or, neighbours(is_hit))[1:-1, 1:-1]
-    return (is_hit[1:-1, 1:-1] & is_apart).mean(_PIXELS) / (is_apart.mean(_PIXELS) + 1e-6)
 
 
 def _filled(pixels: Array) -> Array:

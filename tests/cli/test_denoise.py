@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from skimage import data
 
 import jdenoise as jd
 from jdenoise.cli import main
@@ -203,3 +204,18 @@ def test_the_figure_shows_the_picture_before_and_after(tmp_path, monkeypatch):
     np.testing.assert_array_equal([before, after], [samples.RGB, inspect(target)[0]])
     assert str(noise) == str(jd.estimate_noise(samples.RGB))
     assert np.array(Image.open(tmp_path / "figure.png")).std() > 10
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.webp"])
+@pytest.mark.parametrize("options", [[], ["--sigma", "5", "--strength", "0"]])
+def test_a_lossy_file_from_which_nothing_is_removed_is_copied(name, options, tmp_path, capsys):
+    Image.fromarray(data.checkerboard()).save(tmp_path / name, quality=78)
+    assert denoised(tmp_path / name, *options).read_bytes() == (tmp_path / name).read_bytes()
+    assert "unchanged" in capsys.readouterr().out
+
+
+def test_a_clean_picture_that_becomes_a_jpeg_is_not_called_unchanged(tmp_path, capsys):
+    Image.fromarray(data.checkerboard()).save(tmp_path / "a.png")
+    assert main(["denoise", str(tmp_path / "a.png"), "-o", str(tmp_path / "a.jpg")]) == 0
+    said = "".join(capsys.readouterr())
+    assert "found no noise" in said and "unchanged" not in said.replace(str(tmp_path), "")

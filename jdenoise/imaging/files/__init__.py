@@ -3,7 +3,9 @@
 import importlib
 import math
 import os
-from contextlib import nullcontext
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,7 @@ __all__ = [
     "ImageFile",
     "Metadata",
     "check_writable",
+    "copy_image",
     "is_image_name",
     "read_image",
     "read_picture",
@@ -66,19 +69,32 @@ def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) 
     path = Path(path)
     check_writable(path, image, overwrite=overwrite)
     target = format_by_name(path)
-    atomic, owner = (atomic_folder, 0o700) if target is ZARR else (atomic_path, 0o600)
     beside = sidecars.written(path, image.sidecars) if "sidecars" in target.holds else nullcontext()
-    with beside, atomic(path, overwrite=overwrite) as scratch, failing_as(f"cannot write {path}"):
+    with beside, _replacing(path, overwrite) as scratch:
         image = convert.fit_to(image if target is ZARR else image.loaded(math.inf), target)
+        target.write(scratch, image)
+    for caveat in dict.fromkeys(caveat for series in image.series for caveat in series.caveats):
+        warn(f"{path}: {caveat}")
+
+
+def copy_image(source: Path, path: Path, *, overwrite: bool = False) -> None:
+    """Copy a single file byte for byte, as safely as `write_image` writes one."""
+    with _replacing(path, overwrite) as scratch:
+        shutil.copyfile(source, scratch)
+
+
+@contextmanager
+def _replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A scratch path to write to, which then takes the place of `path`."""
+    atomic, owner = (atomic_folder, 0o700) if format_by_name(path) is ZARR else (atomic_path, 0o600)
+    with atomic(path, overwrite=overwrite) as scratch, failing_as(f"cannot write {path}"):
         if path.exists():  # no more open, at any moment, than the file that it replaces
             scratch.touch(mode=0o600)
             scratch.chmod(owner)
-        target.write(scratch, image)
+        yield scratch
         _check_vacant(path, overwrite)  # encoding takes a while
         if path.exists():
             scratch.chmod(path.stat().st_mode & 0o777 | owner)
-    for caveat in dict.fromkeys(caveat for series in image.series for caveat in series.caveats):
-        warn(f"{path}: {caveat}")
 
 
 def _check_vacant(path: Path, overwrite: bool) -> None:

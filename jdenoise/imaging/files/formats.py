@@ -98,6 +98,7 @@ MRC = Format(
 STORE_MARKS = ("zarr.json", ".zarray", ".zgroup")
 ZARR = Format("Zarr", (".zarr",), rb"(?!)", holds=("spacing", "nodata", "further_nodata"))
 FORMATS = (PNG, JPEG, WEBP, BMP, TIFF, NPY, NIFTI, FITS, MRC, ZARR)
+LOSSY = (JPEG, WEBP)  # coding the same pixels again may change them
 NAMES = ", ".join(known.name for known in FORMATS)
 
 
