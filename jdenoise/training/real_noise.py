@@ -13,6 +13,7 @@ from jdenoise.inference.measuring import Estimate, measure_picture
 from jdenoise.inference.units import defects_of
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.sample import has_colour_noise
+from jdenoise.training import pairs
 from jdenoise.training.corruption import Levels
 from jdenoise.training.sources import Source
 
@@ -20,6 +21,8 @@ from jdenoise.training.sources import Source
 _NOISY_TARGET_SHARES = (0.25, 0.9)
 # Versions that differ by this many times their noise differ in what they show.
 _MISMATCH = 4.0
+# The `similarity` of two views of one scene is above this.
+_ALIKE = 0.9
 
 _CORRELATED = "the noise is correlated between pixels, which a loss without targets takes for detail"
 _DEFECTIVE = "the noise has outliers, heavy tails or offsets of lines, which mislead a loss without targets"
@@ -36,6 +39,7 @@ class RealNoise(NamedTuple):
 
 def with_targets(found: list[Source], stated: Any, *, are_repeats: bool) -> RealNoise:
     """For pairs or repeats. `stated` is a sigma, a `NoiseModel` or None."""
+    found = pairs.matched(found, are_repeats=are_repeats)
     squares, shares = np.transpose([_difference(source.read()) for source in found])
     if not squares.any():
         raise InputError("the noisy images show no noise to learn from")
@@ -43,16 +47,19 @@ def with_targets(found: list[Source], stated: Any, *, are_repeats: bool) -> Real
         shares = np.array([1 / source.shape[0] for source in found])
     else:
         share, (least, most) = np.average(shares, weights=squares), _NOISY_TARGET_SHARES
-        if share >= most:
-            warn("the clean images hold the noise, and the noisy ones do not: are the two swapped?")
-        shares = np.full(len(found), share if least < share < most else 0)
+        if shares.max() >= most:
+            raise InputError(
+                f"the partner of {found[shares.argmax()].name} holds the noise, and that image does not: "
+                "the noisy and the clean images seem to be swapped"
+            )
+        shares = np.full(len(found), share if share > least else 0)
     sources, sigmas = [], np.sqrt((1 - shares) * squares)
     for source, sigma, target_variance in zip(found, sigmas, shares * squares, strict=True):
         noise, apparent = (
             noise_of(source.read()[0])[:2] if stated is None else (_as_model(stated, source), np.inf)
         )
         if sigma > _MISMATCH * apparent > 0:
-            warn(f"{source.name} differs from its partner by far more than its noise: are they aligned?")
+            _refuse_if_unlike(source)
         if noise.is_zero:  # `denoise` will need to be told, and here the pair can tell
             noise = NoiseModel(sigma)
         if not noise.is_zero:
@@ -115,6 +122,15 @@ def noise_of(pixels: np.ndarray) -> Estimate:
 
 def _as_picture(pixels: np.ndarray) -> Picture:
     return Picture.of(np.moveaxis(pixels, -1, 0), 0)  # so that no channel is read as alpha
+
+
+def _refuse_if_unlike(source: Source) -> None:
+    """For versions that differ by far more than the noise that was found, which may be too little."""
+    first, *others = source.read()
+    message = f"{source.name} differs from its partner by far more than its noise"
+    if min(pairs.similarity(first, other) for other in others) < _ALIKE:
+        raise InputError(f"{message}: they show different scenes, or are not aligned by a shift")
+    warn(f"{message}: are they aligned?")
 
 
 def _difference(versions: np.ndarray) -> tuple[float, float]:

@@ -43,8 +43,12 @@ class Source:
     def usable(self) -> tuple[tuple[range, ...], ...]:
         return self.regions or (tuple(map(range, self.shape[1:-1])),)
 
+    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
+        """With `change` applied to whatever is read."""
+        return _survey(self.name, lambda: change(self.read()))
+
     def in_grey(self) -> "Source":
-        return _survey(self.name, lambda: to_grey(self.read().astype(np.float32))[..., None])
+        return self.changed(lambda versions: to_grey(versions.astype(np.float32))[..., None])
 
 
 def from_arrays(images: Iterable[Any], channel_axis: int | str | None) -> list[Source]:

@@ -122,9 +122,9 @@ def test_noisy_copies_teach_what_clean_targets_do(form, tmp_path):
 
 def test_pairs_that_would_mislead_are_named():
     noisy, again = (jd.add_noise(CLEAN, 4, seed=k) for k in range(2))
-    with pytest.warns(jd.JdenoiseWarning, match="image 0 differs from its partner.*aligned"):
+    with pytest.raises(jd.InputError, match=r"image 0 differs from its partner.*aligned"):
         real_noise.with_targets(sources.from_array_repeats([[noisy, again.T]], None), None, are_repeats=True)
-    with pytest.warns(jd.JdenoiseWarning, match="swapped"):
+    with pytest.raises(jd.InputError, match="swapped"):
         real_noise.with_targets(sources.from_array_pairs([CLEAN], [noisy], None), None, are_repeats=False)
     with pytest.warns(jd.JdenoiseWarning, match="targets are noisy too"):
         jd.fit(START, [again], noisy=[noisy], loss="ssim", **WHOLE | {"steps": 1, "validation": 0})
