@@ -33,16 +33,31 @@ BLOCKS, SHARD, HELD_OUT_EVERY = 192, 500, 10
 NOTICEABLE = 0.06
 # A denoiser of Gaussian noise keeps the dark tail of compressed speckle. This factor on it gains most.
 SPECKLE_HEADROOM = 1.3
+UNIFORM = ("white", "correlated", "coarse_under_white", "tomography")  # alike at every brightness
 # For each kind of noise, the share of its pictures that are each of these scenes.
 HARD_SCENES = {
     noise_scenes.regions: {"none": 0.05, "white": 0.015, "correlated": 0.02},
-    noise_scenes.anatomy: {"none": 0.04, "white": 0.08, "magnitude": 0.5, "correlated": 0.04, "shot": 0.02},
+    noise_scenes.anatomy: {"none": 0.04, "white": 0.08, "magnitude": 0.5, "correlated": 0.04, "shot": 0.02}
+    | {"tomography": 0.2},
     noise_scenes.layers: {"compressed_speckle": 0.4, "speckle": 0.1},
     noise_scenes.fur: {"none": 0.04, "white": 0.025, "shot": 0.01, "camera": 0.01},
     noise_scenes.small_print: {"none": 0.02, "white": 0.03, "shot": 0.01},
-    noise_scenes.waves: {"none": 0.08, "white": 0.02, "shot": 0.02, "correlated": 0.04, "camera": 0.01},
+    noise_scenes.waves: {"none": 0.08, "white": 0.02, "shot": 0.02, "correlated": 0.04, "camera": 0.01}
+    | {"photomultiplier": 0.15},
     noise_scenes.stripes: {"none": 0.03, "white": 0.03, "shot": 0.02, "camera": 0.02},
+    noise_scenes.codes: {"none": 0.04, "white": 0.02, "shot": 0.01, "camera": 0.005},
+    noise_scenes.phantom: {"white": 0.02, "tomography": 0.4, "coarse_under_white": 0.3, "path_traced": 0.4},
 }
+# The share of each kind's pictures that are in colour, where that is not `USUALLY_IN_COLOUR`.
+IN_COLOUR = {
+    "camera": 0.7,
+    "none": 0.45,
+    "white": 0.35,
+    "correlated": 0.4,
+    "path_traced": 0.85,
+    "tomography": 0,
+}
+USUALLY_IN_COLOUR = 0.15
 
 
 def read_photographs(folder: Path, *, held_out: bool) -> list[Image.Image]:
@@ -56,13 +71,15 @@ def draw_content(
 ) -> np.ndarray:
     if hard := [scene for scene, shares in HARD_SCENES.items() if rng.random() < shares.get(kind, 0)]:
         picture = hard[0](rng, side)[..., None] * (rng.uniform(0.6, 1, 3) if channels == 3 else 1)
+        if hard[0] is noise_scenes.phantom and channels == 3:  # each ellipse in a colour of its own
+            picture = picture * np.dstack([2 * noise_scenes.phantom(rng, side) for _ in range(3)])
     elif kind == "white" and rng.random() < 0.12:  # lights of thousands of sigma, as 16 bits can hold
         picture = draw_scene(rng, side, channels, rng.choice(["stars", "stars", "spectrum", "cells"]))
         picture = 0.3 + rng.choice([-1, 1, 1]) * log_uniform(rng, 5, 5000) * (picture - picture.min())
     elif rng.random() < (0.25 if kind == "none" else 0.08):  # the scene that is hardest to judge
         picture = draw_scene(rng, side, channels, "grit")
     elif rng.random() < {"camera": 0.2, "none": 0.4, "white": 0.35}.get(kind, 0.55):
-        scene = rng.choice([None, "cells"]) if kind in ("counts", "shot") else None
+        scene = rng.choice([None, "cells"]) if kind in ("counts", "shot", "photomultiplier") else None
         picture = (
             draw_scene(rng, side, channels, scene)
             if rng.random() < 0.97
@@ -181,7 +198,6 @@ def labels(simulation: Simulation, defects: list[str], blocks: Survey) -> dict[s
     by_channel = (np.bincount(blocks.channel, by_tone) / np.bincount(blocks.channel).clip(1))[blocks.channel]
     by_colour = (spectrum * AREAS).sum((1, 2))
     chance = 16 / side  # the spread that so few pixels give to white noise
-    gaps = (simulation.unclipped - simulation.noisy) / np.std(simulation.noisy - simulation.clean)
     sizes = abs(simulation.unclipped - simulation.clean) / noise.deviation(simulation.clean)
     sizes = sizes / noise.variation_at((side, side))
     tails = np.sqrt(max(np.log(2 / np.pi * np.mean(sizes**2) / np.mean(sizes) ** 2), 0))
@@ -192,11 +208,8 @@ def labels(simulation: Simulation, defects: list[str], blocks: Survey) -> dict[s
         > 0.04 + 0.6 * chance,
         "chromatic": by_colour.std() > NOTICEABLE,
         "channel_dependent": by_channel.std() > NOTICEABLE,
-        "signal_dependent": simulation.kind not in ("white", "correlated")
-        and (by_tone - by_channel).std() > NOTICEABLE,
+        "signal_dependent": simulation.kind not in UNIFORM and (by_tone - by_channel).std() > NOTICEABLE,
         "varying": by_place.std() > NOTICEABLE,
-        "clipped_low": np.mean(gaps < -0.1) > 0.001,
-        "clipped_high": np.mean(gaps > 0.1) > 0.001,
     }
     headroom = SPECKLE_HEADROOM if simulation.kind == "compressed_speckle" else 1
     level = by_tone + by_place + np.log(headroom * fine / blocks.unit)
@@ -213,11 +226,7 @@ def draw_simulation(
 ) -> Simulation:
     shares = np.array([KINDS[kind][1] for kind in kinds])
     kind = str(rng.choice(kinds, p=shares / shares.sum()))
-    channels = (
-        3
-        if rng.random() < {"camera": 0.7, "none": 0.45, "white": 0.35, "correlated": 0.4}.get(kind, 0.15)
-        else 1
-    )
+    channels = 3 if rng.random() < IN_COLOUR.get(kind, USUALLY_IN_COLOUR) else 1
     return simulate(draw_content(photographs, rng, side, channels, kind), rng, kind)
 
 
@@ -250,7 +259,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photographs", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--shards", type=int, default=60, help=f"of {SHARD} examples and 50 MB each")
+    parser.add_argument("--shards", type=int, default=110, help=f"of {SHARD} examples and 50 MB each")
     parser.add_argument(
         "--first", type=int, default=0, help="the first shard, to share the work between cores"
     )

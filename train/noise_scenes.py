@@ -95,3 +95,26 @@ def small_print(rng: Generator, size: int) -> np.ndarray:
         ImageDraw.Draw(sheet).text((0, top), "".join(rng.choice(letters, size // 3)), font=font, fill=255)
     paper, ink = rng.permutation([rng.uniform(0, 0.3), rng.uniform(0.6, 1)])
     return paper + (ink - paper) * np.asarray(sheet) / 255
+
+
+def codes(rng: Generator, size: int) -> np.ndarray:
+    """Bar codes, mazes and pixel art: square modules of a few tones, enlarged by any factor."""
+    count = max(round(size / log_uniform(rng, 1.5, 10)), 4)
+    tones = np.r_[0, 1, rng.random(rng.choice([0, 0, 0, 2, 6]))].astype(np.float32)
+    modules = rng.choice(tones, (count, count), p=rng.dirichlet(np.full(len(tones), 6)))
+    kernel = rng.choice([Image.Resampling.NEAREST, Image.Resampling.BOX, Image.Resampling.BILINEAR])
+    drawn = Image.fromarray(modules).resize((4 * count,) * 2, Image.Resampling.NEAREST)
+    ink = np.asarray(drawn.resize((size, size), Image.Resampling(kernel)))
+    black, white = (0, 1) if rng.random() < 0.5 else (rng.uniform(0, 0.3), rng.uniform(0.6, 1))
+    return black + (white - black) * ink
+
+
+def phantom(rng: Generator, size: int) -> np.ndarray:
+    """A few flat ellipses of high and of low contrast, on flat or gently lit ground."""
+    down, across = np.indices((size, size)) / size
+    picture = 0.4 * np.exp(rng.choice([0, 0.3]) * rng.random() * smooth_field(rng, size, 3))
+    for _ in range(rng.integers(2, 14)):
+        (row, column), radii = rng.random(2), log_uniform(rng, 0.02, 0.3) * rng.uniform(0.6, 1, 2)
+        is_inside = np.hypot((down - row) / radii[0], (across - column) / radii[1]) < 1
+        picture = picture + is_inside * rng.choice([-1, 1]) * log_uniform(rng, 0.03, 0.6)
+    return ndimage.gaussian_filter(picture.clip(0, 1), rng.choice([0, 0.6, 2]))

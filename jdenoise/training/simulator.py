@@ -15,10 +15,10 @@ from jdenoise.noise.draws import Draws
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.spectrum import BANDS, BLOCK, band_powers, gaussian_spectrum
 from jdenoise.noise.whitening import Whitening
-from jdenoise.training import camera
+from jdenoise.training import camera, instruments
+from jdenoise.training.instruments import Pair
 from jdenoise.training.scenes import log_uniform, smooth_field
 
-Pair = tuple[np.ndarray, np.ndarray]  # clean, and noisy
 _TONES = 12
 # By kind of noise. A few photons lie far above white, and a JPEG would cut them off.
 _JPEG_SHARES = {"camera": 0.45, "none": 0.35, "white": 0.08, "correlated": 0.1, "counts": 0.0}
@@ -60,7 +60,10 @@ def simulate(clean: np.ndarray, rng: Generator, kind: str | None = None) -> Simu
     zoom = log_uniform(rng, 1.3, 5) if rng.random() < 0.06 and min(height, width) >= 4 * BLOCK else 1
     clean, noisy = KINDS[kind][0](clean[: round(height / zoom), : round(width / zoom)], rng)
     variation = None
-    if kind != "none" and rng.random() < 0.1:
+    if kind == "tomography":  # its noise varies with the place already
+        squares = camera.resized((noisy - clean) ** 2, 6, 6, Image.Resampling.BOX).mean(-1)
+        variation = np.sqrt(squares / squares.mean())
+    elif kind != "none" and rng.random() < 0.1:
         variation = _variation(rng)
         noisy = clean + (noisy - clean) * NoiseModel(variation=variation).variation_at(clean.shape[:2])
     if zoom > 1:
@@ -170,34 +173,6 @@ def _heavy_tailed(clean: np.ndarray, rng: Generator) -> Pair:
     return clean, light + sigma * law / law.std()
 
 
-def _compressed_speckle(clean: np.ndarray, rng: Generator) -> Pair:
-    """OCT and ultrasound: the power of interfering waves, a little oversampled, on a scale like decibels."""
-    from scipy.ndimage import gaussian_filter
-
-    widths = (0, *rng.choice([1, 1, 2.5]) * rng.uniform(0.2, 0.6, 2), 0)
-    waves = gaussian_filter(rng.standard_normal((2 * rng.choice([1, 1, 1, 2, 4]), *clean.shape)), widths)
-    speckle, exponent = (waves**2).mean(0) / waves.var() + 1e-6, rng.choice([0.01, 0.01, 0.25, 0.5])
-    # Light that was scattered many times leaves a faint, coarser speckle on top.
-    coarse = gaussian_filter(rng.standard_normal(clean.shape), (*rng.uniform(1.2, 2.5, 2), 0))
-    speckle *= np.exp(rng.uniform(0.08, 0.25) * np.log(speckle).std() * coarse / coarse.std())
-    power = (1 + 10 ** (rng.uniform(1, 4) * clean.clip(0, 1))) ** exponent
-    mean, noisy = power * np.mean(speckle**exponent), power * speckle**exponent
-    black, white = np.quantile(noisy, [log_uniform(rng, 1e-3, 0.1), 1 - log_uniform(rng, 1e-4, 0.01)])
-    return (mean - black) / (white - black), (noisy - black) / (white - black)
-
-
-def _magnitude(clean: np.ndarray, rng: Generator) -> Pair:
-    """MRI: the length of a complex value, in a body that is surrounded by air."""
-    from scipy.special import i0e, i1e
-
-    sigma, (height, width, _) = log_uniform(rng, 0.01, 0.2), clean.shape
-    body = smooth_field(rng, max(height, width), 3)[:height, :width, None] > rng.uniform(-1, 0.5)
-    real, imaginary = sigma * rng.standard_normal((2, *clean.shape), np.float32)
-    ratio = (clean * body / sigma) ** 2 / 4
-    mean = sigma * np.sqrt(np.pi / 2) * ((1 + 2 * ratio) * i0e(ratio) + 2 * ratio * i1e(ratio))
-    return mean, np.hypot(clean * body + real, imaginary)
-
-
 def _camera(clean: np.ndarray, rng: Generator) -> Pair:
     take = camera.photographed if rng.random() < 0.7 else _through_unknown_camera
     pair = take(np.broadcast_to(clean, (*clean.shape[:2], 3)), rng)
@@ -257,14 +232,18 @@ def _tone_curve(clean: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 # Each kind, and its share of random simulations.
 KINDS: dict[str, tuple[Callable[[np.ndarray, Generator], Pair], float]] = {
-    "none": (lambda clean, rng: (clean, clean), 0.19),
-    "white": (_white, 0.2),
-    "correlated": (_correlated, 0.06),
-    "counts": (_counts, 0.06),
-    "shot": (_shot, 0.15),
-    "speckle": (_speckle, 0.02),
-    "magnitude": (_magnitude, 0.03),
-    "camera": (_camera, 0.21),
-    "heavy_tailed": (_heavy_tailed, 0.05),
-    "compressed_speckle": (_compressed_speckle, 0.03),
+    "none": (lambda clean, rng: (clean, clean), 0.185),
+    "white": (_white, 0.15),
+    "correlated": (_correlated, 0.045),
+    "counts": (_counts, 0.035),
+    "shot": (_shot, 0.11),
+    "speckle": (_speckle, 0.015),
+    "magnitude": (instruments.magnitude, 0.03),
+    "camera": (_camera, 0.26),
+    "heavy_tailed": (_heavy_tailed, 0.04),
+    "compressed_speckle": (instruments.compressed_speckle, 0.025),
+    "photomultiplier": (instruments.photomultiplier, 0.025),
+    "path_traced": (instruments.path_traced, 0.03),
+    "tomography": (instruments.tomography, 0.035),
+    "coarse_under_white": (instruments.coarse_under_white, 0.015),
 }
