@@ -66,7 +66,7 @@ def photon_counts(method: str) -> None:
 def faint_stars(method: str) -> None:
     """256 stars of one brightness, 2 pixels wide at half their peak, in apertures of radius 3."""
     rows, distance = [], np.hypot(*(np.indices((512, 512)) % 32 - 16))
-    for peak in (3, 5, 10):
+    for peak in (3, 4, 5, 10):
         sky = jd.add_noise(peak * 0.5 ** (distance**2), 1.0)
         kept = jd.denoise(sky, method)[distance <= 3].sum() / sky[distance <= 3].sum()
         rows.append((peak, f"{kept:.0%}"))

@@ -17,6 +17,7 @@ from jdenoise.imaging.files import ImageFile, convert, depth, missing
 from jdenoise.imaging.files.formats import TIFF, format_by_name
 from jdenoise.imaging.files.parts import Part, Parts
 from jdenoise.imaging.overflow import kept_finite
+from jdenoise.imaging.pictures import Picture
 
 Progress = Callable[[float, float], None]
 
@@ -98,7 +99,6 @@ class FileDenoiser:
     ) -> ImageFile | None:
         """A blank result in floats, if rounding would spoil this task's and the format holds them."""
         from jdenoise.cli.precision import is_rounding_worse
-        from jdenoise.imaging.pictures import Picture
         from jdenoise.inference.outcome import working_dtype
 
         form, dtype = format_by_name(target), series.pixels.dtype
@@ -154,7 +154,11 @@ class FileDenoiser:
         valid, stated = None if valid is None else parts.arranged(valid), self.stated_noise(series)
         for part in parts.all:
             pixels, own_valid = noisy[part.index], None if valid is None else valid[part.index]
-            layout = {"valid": own_valid, "channel_axis": part.channel_axis, "stack_axis": part.stack_axis}
+            layout: dict[str, Any] = {
+                "valid": own_valid,
+                "channel_axis": part.channel_axis,
+                "stack_axis": part.stack_axis,
+            }
             noise = stated or {"noise": jdenoise.estimate_noise(pixels, **layout, expect=self.expect)}
             yield Task(part, pixels, layout, noise)
 

@@ -27,7 +27,6 @@ from jdenoise.imaging.arrays import cast_like
 from jdenoise.imaging.files import MAX_PIXELS, ImageFile, missing, write_image
 from jdenoise.imaging.overflow import kept_finite
 from jdenoise.imaging.pictures import Picture
-from jdenoise.imaging.rounding import rounded
 from jdenoise.inference.operator_files import operator_from
 
 
@@ -126,6 +125,8 @@ class _FileRestorer:
         return replace(first, others=tuple(others))
 
     def _restored(self, series: ImageFile, result: ImageFile, progress: Progress) -> ImageFile:
+        from jdenoise.imaging.rounding import rounded  # it needs JAX, which the help should not wait for
+
         parts, valid = self.layout.parts_of(series), missing.valid_pixels(series)
         observed, output = parts.arranged(series.pixels), parts.arranged(result.pixels)
         for number, part in enumerate(parts.all):

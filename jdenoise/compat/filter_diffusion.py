@@ -127,6 +127,7 @@ class PyramidDiffusion(FilterDiffusion):
     mu: Any  # a weight of either sign
     non_local: dict[str, Any] | None = None
     matches: int = static(11)
+    keeps_significant: bool = static(False)
 
     limits_overshoot: ClassVar[bool] = False
 
@@ -150,6 +151,7 @@ class PyramidDiffusion(FilterDiffusion):
         *weights, mu, levels = (tuple(getattr(s, name) for s in local) for name in (*_WEIGHTS, "mu", "level"))
         weights[2] = weights[2][1:]
         pyramid = cls(*weights, jnp.array(mu, jnp.float32), levels, model.noise_level)  # type: ignore[call-arg,arg-type]
+        pyramid = pyramid.replace(keeps_significant=model.keeps_significant)
         return next((pyramid._with(s) for s in model.stages if isinstance(s, NonLocalStage)), pyramid)
 
     def with_non_local(self, *, filters: int = 64, width: int = 64, matches: int = 11, seed: int = 0) -> Self:

@@ -45,6 +45,8 @@ class Denoiser(Module):
     Attributes:
         noise_level: the sigma that the model was fitted at. With 0, the model runs in the image's own units
             whatever the noise. `jd.fit` sets it.
+        keeps_significant: whether `jd.denoise` gives back what the model removes although it stands out of
+            the noise, as it does for `best` and `fast`. It needs a `noise_level`.
 
     >>> import jax.numpy as jnp
     >>> class TowardsTheMean(Denoiser):
@@ -56,6 +58,7 @@ class Denoiser(Module):
     """
 
     noise_level = 0.0
+    keeps_significant = False
 
     def __call__(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None

@@ -9,10 +9,10 @@ from jdenoise.imaging.smoothing import local_mean
 
 # The error of rounding with a dither has this deviation, where plain rounding has that of 1 / sqrt(12).
 DITHER_ERROR = 6**-0.5
-# Rounding is biased where its errors nearby leave this fraction of their size, instead of cancelling.
+# Rounding is biased where its errors nearby do not cancel, but leave this fraction of their deviation.
 _BIASED = 0.25
-# The dither is a sum of irrational steps along the axes (Roberts, 2018, "The unreasonable effectiveness of
-# quasirandom sequences"): for slices, rows, columns and channels. As fractions of 2**32, they wrap exactly.
+# The dither's threshold moves on by an irrational step with each slice, row, column and channel, so that any
+# few neighbours cover its range evenly. As fractions of 2**32, the steps wrap around exactly.
 _STEPS = (np.array([0.4142135624, 0.5698402910, 0.7548776662, 0.6180339887]) * 2**32).astype(np.uint32)
 
 
@@ -25,7 +25,7 @@ def rounded(picture: Any, is_counted: Any = True, corner: Sequence[int] = (0, 0,
     """
     xp, nearest = picture.__array_namespace__(), picture.round()
     error = xp.where(is_counted, picture - nearest, 0).astype(np.float32)
-    is_biased = abs(local_mean(error, octaves=3)) > _BIASED * local_mean(abs(error), octaves=3)
+    is_biased = local_mean(error, octaves=3) ** 2 > _BIASED**2 * local_mean(error**2, octaves=3)
     places = xp.indices(picture.shape, np.uint32, sparse=True)
     starts = (*corner[: picture.ndim - 1], 0)
     phase: Any = sum(

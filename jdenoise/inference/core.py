@@ -17,9 +17,10 @@ from jdenoise.core.module import Module, static
 from jdenoise.core.report import Solution
 from jdenoise.imaging.smoothing import extended
 from jdenoise.inference.stacks.denoiser import AlongStack
-from jdenoise.noise.clipping import Clipping
+from jdenoise.noise.clipping import Clipping, within_limits
 from jdenoise.noise.mending import mended
 from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.significance import with_significant
 from jdenoise.noise.whitening import Whitening
 
 
@@ -45,6 +46,8 @@ class Removal(NamedTuple):
     clipping: Clipping | None
     sigma: Any  # what the model is to take the whitened noise for
     share: Any  # how much of the noise's deviation it then removes
+    pile_ups: Any = None  # black and white, which the result is not to pass
+    colours: Any = None  # the mixtures of channels in which what stands out of the noise is given back
 
 
 @contextmanager
@@ -71,7 +74,7 @@ def denoise_window(
         extent: the shape of the part that is not padding, or None for a picture that is no window.
         call: runs a step. Compiling each on its own lets all kinds of noise share the model's program.
     """
-    solver, defects, whitening, clipping, sigma, share = removal
+    solver, defects, whitening, clipping, sigma, share, pile_ups, colours = removal
     inside = values.shape[:-1] if extent is None else extent
     if usable is not None:
         values = call(without_gaps, values, usable, inside)
@@ -88,11 +91,15 @@ def denoise_window(
     else:
         solution = call(Solver.__call__, solver, white, sigma, extent)
     denoised = solution.image
+    if colours is not None:
+        denoised = call(with_significant, white, denoised, sigma, colours, valid, inside)
     if whitening is not None:
         forward = values, stabilised, white
         denoised = call(Whitening.inverse, whitening, denoised, forward, variation, inside, valid, share)
     if clipping is not None:
         denoised = call(Clipping.undo, clipping, denoised, values, variation, share)
+    if pile_ups is not None:
+        denoised = call(within_limits, denoised, values, *pile_ups, inside)
     if defects is not None:
         denoised = call(_where_noisy, defects, denoised, values)
     return solution._replace(image=denoised)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdenoise.core.branching import rarely
 from jdenoise.core.checks import is_traced
 from jdenoise.errors import InputError, unknown_name, warn
 from jdenoise.imaging import labelled
 from jdenoise.imaging.pictures import Picture, batch_members
+from jdenoise.inference.colours import in_passes
 from jdenoise.inference.core import with_broadcasting
 from jdenoise.inference.programs import QUICKLY_COMPILED, call_compiled
 from jdenoise.noise import EXPECTABLE
@@ -208,19 +208,25 @@ def _measure_any(
 ) -> Estimate:
     if not is_traced(as_colour):
         return _measure(sample_of, count, expected, as_colour=bool(as_colour))
-    together = _measure(sample_of, count, expected, as_colour=True)
+    sample = sample_of(slice(None))
 
-    def apart() -> Estimate:
-        estimate = _measure(sample_of, count, expected, as_colour=False)
-        if (spectrum := estimate.noise.spectrum) is None:
-            return estimate
-        # In the form of the other branch. Channels that repeat each other have one spectrum anyway.
-        noisiest = spectrum[estimate.noise.deviation(jnp.nanmean(sample_of(slice(None)).pieces)).argmax()]
-        return estimate._replace(
-            noise=estimate.noise.replace(spectrum=jnp.stack([noisiest] * 3), opponent=True)
-        )
+    def run(of_pass: Callable[[Any], Any]) -> Estimate:
+        return _measure_together(sample._replace(pieces=of_pass(sample.pieces)), expected, as_colour)
 
-    return rarely(~as_colour, apart, together)
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda: run(jnp.asarray)))
+    passes = in_passes(run, as_colour, jax.tree.unflatten(structure, map(jnp.zeros_like, leaves)))
+    noise = jax.tree.map(lambda field: jnp.where(as_colour, field[0], field[:, 0]), passes.noise)
+    if noise.spectrum is not None:
+        # In the form of colour noise. Channels that repeat each other have one spectrum anyway.
+        noise = noise.replace(spectrum=passes.noise.spectrum[jnp.where(as_colour, 0, passes.sigma.argmax())])
+    sigma = jnp.where(as_colour, passes.sigma[0], jnp.sqrt((passes.sigma**2).mean()))
+    return Estimate(noise, sigma, passes.suspected.any(0))
+
+
+@with_broadcasting()
+def measure_pass(picture: Picture, as_colour: Any) -> Estimate:
+    """Of one of the pictures that `in_passes` makes."""
+    return _measure_together(take_sample(picture), _NOTHING, as_colour)
 
 
 def measure(sample: Sample, *, as_colour: bool) -> Estimate:
@@ -249,8 +255,8 @@ def _measure(
     )
 
 
-def _measure_together(sample: Sample, expected: Expected) -> Estimate:
-    """The noise in a sample of one channel, or of RGB."""
+def _measure_together(sample: Sample, expected: Expected, is_colour: Any = True) -> Estimate:
+    """The noise in a sample of one channel, or of RGB, which is one channel thrice unless it `is_colour`."""
     if is_traced(sample):
         sample = sample._replace(pieces=jax.lax.stop_gradient(sample.pieces))
     pieces, xp, channels = sample.pieces, sample.pieces.__array_namespace__(), sample.pieces.shape[-1]
@@ -263,7 +269,7 @@ def _measure_together(sample: Sample, expected: Expected) -> Estimate:
             )
         sigma = unit * _run(read_white_noise, scaled.triples())
         return _plain(Estimate(NoiseModel(sigma), sigma, xp.zeros(len(EXPECTABLE), bool)), channels)
-    fields = _run(read_noise, shipped_weights(), scaled.excerpt(BLOCKS, expected))
+    fields = _run(read_noise, shipped_weights(), scaled.excerpt(BLOCKS, expected, is_colour))
     sigma, suspected = unit * fields.pop("rms"), fields.pop("suspected")
     impulses = fields.pop("salt_and_pepper")
     if channels == 1:

@@ -106,6 +106,15 @@ def denoise(
     return masked_like(image, result) if source is image else labelled.labelled_like(source, result)
 
 
+def apply_prior(channels: Any, method: Any, level: Any, spacing: Sequence[float] | None) -> Any:
+    """One step of a restoration: the method alone, on floats `(channels, *spatial)`, at this noise level."""
+    # As a model of the noise, since with `sigma` each estimate would be searched for clipping.
+    request = Request(method, None, NoiseModel(level), 1.0, spacing, None, is_prior=True)
+    return _denoise_each(
+        [(Picture.of(channels, 0), request)], dtype=channels.dtype, progress=lambda *_: None
+    )[0]
+
+
 def _picture(image: Any, valid: Any, layout: dict[str, Any]) -> Picture:
     picture = Picture.of(image, valid=valid, **layout)
     if layout["alpha"] is None and not is_traced(picture) and has_noisy_alpha(picture):

@@ -17,6 +17,7 @@ from jdenoise.inference.units import (
     defects_for,
     defects_of,
     headroom,
+    pile_ups_for,
     typical_deviation,
     whitening_for,
 )
@@ -42,6 +43,7 @@ class Plan:
     span: Any  # of the scene if it has defects, as the unit where it has no other noise, and otherwise 0
     pile_ups: tuple[Any, Any]  # black and white, if the picture reaches them
     dtype: Any  # of the floats that the pixels are worked in
+    colours: Any  # as in `Removal`
 
     def __post_init__(self) -> None:
         check_maps(self.model, self.grid.shape)
@@ -71,7 +73,8 @@ class Plan:
         defects = defects_for(*core, defects_of(self.noise), is_wanted=self._is_fitted)
         has_more = is_traced(self.noise) or np.any(self.noise.sigma + self.noise.gain + self.noise.speckle)
         solver = Solver(self.model, self.spacing) if has_more or defects is None else None
-        return Removal(solver, defects, whitening, clipping_for(*core), sigma, share)
+        piled = pile_ups_for(self.pile_ups, *self._units, core[-1]) if is_fitted(self.model) else None
+        return Removal(solver, defects, whitening, clipping_for(*core), sigma, share, piled, self.colours)
 
     def variation(self, region: Region) -> Any:
         """The noise's factor at each pixel of a region's planes."""
@@ -89,7 +92,7 @@ class Plan:
         xp, noise = pixels.__array_namespace__(), self.noise
         # Only the change is scaled back, so the picture keeps its own precision.
         result = pixels + self._units[1] * (denoised - values).astype(pixels.dtype)
-        # No value passes black or white, whether or not the noise was clipped there.
+        # The change of units must not carry a value past black or white.
         low = xp.maximum(noise.limits[0], self.pile_ups[0]).astype(pixels.dtype)
         high = xp.minimum(noise.limits[1], self.pile_ups[1]).astype(pixels.dtype)
         if is_traced((low, high)) or np.isfinite(low).any() or np.isfinite(high).any():

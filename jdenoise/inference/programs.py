@@ -27,8 +27,9 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# For a program of many small steps. The older code generator takes half the time, and runs them as fast.
-QUICKLY_COMPILED = (("xla_cpu_use_fusion_emitters", False),)
+# For a program of many small steps. The older code generator with fewer passes takes a third of the time, and
+# runs them as fast.
+QUICKLY_COMPILED = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float)
 _COMPILING = threading.Lock()  # so that threads do not each compile the same program

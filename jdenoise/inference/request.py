@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jdenoise import methods
 from jdenoise.core.checks import checked_spacing, is_traced, require_count
-from jdenoise.core.denoiser import Denoiser, Footprint, Spacing, as_denoiser, is_fitted
-from jdenoise.core.report import Report, Solution
+from jdenoise.core.denoiser import Denoiser, as_denoiser, is_fitted
 from jdenoise.errors import InputError, warn
+from jdenoise.imaging.cosines import colour_basis
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.measuring import measure_picture, warn_of_suspicion
+from jdenoise.inference.colours import ColourOrGrey, GreyThroughColour
+from jdenoise.inference.measuring import measure_pass, measure_picture, warn_of_suspicion
 from jdenoise.inference.outcome import working_dtype
 from jdenoise.inference.plan import Plan, robust_mean, scene_span
 from jdenoise.inference.windows import plan_grid
@@ -33,6 +34,7 @@ class Request:
     strength: Any
     spacing: Sequence[float] | None
     tile: int | None
+    is_prior: bool = False  # of a restoration, whose steps have to remove more than noise
 
     def __post_init__(self) -> None:
         if self.sigma is not None:
@@ -56,17 +58,28 @@ class Request:
     def is_traced(self) -> bool:
         return is_traced((self.method, self.sigma, self.noise, self.strength, self.spacing))
 
-    def plans(self, picture: Picture, *, as_colour: bool) -> list[Plan]:
-        """One plan for each group of channels that is denoised together."""
+    def plans(self, picture: Picture, *, as_colour: Any) -> list[Plan]:
+        """One plan for each group of channels that is denoised together.
+
+        With a traced `as_colour`, the picture is that of one pass, and the request must pass `suits_passes`.
+        """
         *shape, count = picture.colours.shape
-        model, size = self.model_and_channels(picture, as_colour=as_colour)
+        if is_traced(as_colour):
+            colour, grey = (self._model(picture, as_colour=kind) for kind in (True, False))
+            model, size = cast(Denoiser, ColourOrGrey(colour, grey, as_colour)), count
+        else:
+            model, size = self.model_and_channels(picture, as_colour=as_colour)
         strength = self.strength if is_traced(self.strength) else float(self.strength)
         spacing, plans = checked_spacing(self.spacing, len(shape)), []
         grid = plan_grid(tuple(shape), model.footprint(shape, spacing), self.tile)
-        dtype = working_dtype(picture.colours.dtype)
+        dtype, colours = working_dtype(picture.colours.dtype), None
+        if model.keeps_significant and is_fitted(model) and not self.is_prior:
+            colours = as_colour * colour_basis(size) + (as_colour ^ True) * np.eye(size, dtype=np.float32)
         noise = self.noise if is_fitted(model) else NoiseModel(1.0)  # any noise: the model will ignore it
         if noise is None and self.sigma is None:
-            estimate = measure_picture(picture, as_colour=as_colour)
+            estimate = (measure_pass if is_traced(as_colour) else measure_picture)(
+                picture, as_colour=as_colour
+            )
             noise = estimate.noise
             if not is_traced((estimate, strength)) and strength:
                 warn_of_suspicion(estimate)
@@ -74,9 +87,21 @@ class Request:
             sample = take_sample(picture, channels)
             own = self._white_noise(sample) if noise is None else noise.of_channels(channels, count).pruned()
             centre = robust_mean(sample.pieces, own)
-            span, piled = scene_span(sample, own), pile_ups(sample.pieces)
-            plans.append(Plan(grid, channels, model, own, strength, spacing, centre, span, piled, dtype))
+            span, piled = (
+                scene_span(sample, own),
+                (-np.inf, np.inf) if self.is_prior else pile_ups(sample.pieces),
+            )
+            plans.append(
+                Plan(grid, channels, model, own, strength, spacing, centre, span, piled, dtype, colours)
+            )
         return plans
+
+    def suits_passes(self, rgb: Picture) -> bool:
+        """Whether colour and grey differ only in their model, so that `in_passes` can serve both."""
+        (colour, together), (grey, apart) = (self.model_and_channels(rgb, as_colour=x) for x in (True, False))
+        spacing = checked_spacing(self.spacing, 2)
+        has_one_grid = colour.footprint(rgb.shape, spacing) == grey.footprint(rgb.shape, spacing)
+        return self.noise is None and (together, apart) == (3, 1) and has_one_grid
 
     def model_and_channels(self, picture: Picture, *, as_colour: bool) -> tuple[Denoiser, int]:
         """The model for this kind of picture, and how many channels it is given at once."""
@@ -100,31 +125,6 @@ class Request:
     def _white_noise(self, sample: Sample) -> NoiseModel:
         low, high = proven_limits(sample.pieces, self.sigma)
         return NoiseModel(self.sigma, low=low, high=high).pruned()
-
-
-class GreyThroughColour(Denoiser):
-    """A model that takes only RGB, for one channel: as the luma of a picture without chroma."""
-
-    model: Denoiser
-
-    def solve_at_noise(self, picture: Any, sigma: Any, **options: Any) -> Solution:  # type: ignore[override]
-        # Three copies of one noise have the luma of three independent ones that are this much stronger.
-        solution = self.model.solve_at_noise(picture.repeat(3, -1), sigma * 3**0.5, **options)
-        return solution._replace(image=solution.image.mean(-1, keepdims=True))
-
-    def footprint(self, shape: Sequence[int], spacing: Spacing | None = None) -> Footprint | None:
-        return self.model.footprint(shape, spacing)
-
-    @property
-    def noise_level(self) -> Any:  # type: ignore[override]
-        return self.model.noise_level
-
-    @property
-    def channels(self) -> int:
-        return 1
-
-    def _warn_of_failure(self, report: Report) -> None:
-        self.model._warn_of_failure(report)
 
 
 def warn_of_noise(noises: list[NoiseModel]) -> None:

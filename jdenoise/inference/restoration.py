@@ -13,9 +13,8 @@ from jdenoise.core.data_term import checked_problem, image_shape
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import count_colours, resolve_channel_axis
 from jdenoise.inference.core import with_broadcasting
-from jdenoise.inference.pipeline import Progress, denoise
+from jdenoise.inference.pipeline import Progress, apply_prior
 from jdenoise.inference.splitting import as_plug_and_play, split
-from jdenoise.noise.model import NoiseModel
 
 # The deviation of the error of rounding to whole numbers.
 _ROUNDING = 12**-0.5
@@ -75,8 +74,7 @@ def restore(
             return image
         if has_alpha and len(image) == 4:  # the colours are denoised together
             return jnp.concatenate([denoised(image[:3], level), denoised(image[3:], level)])
-        # As a model of the noise, since with `sigma` each estimate would be searched for clipping.
-        return denoise(image, method.method, noise=NoiseModel(level), spacing=spacing, channel_axis=0)
+        return apply_prior(image, method.method, level, spacing)
 
     def scan(step: Callable[..., Any], state: Any, rows: Any) -> Any:
         if is_traced((state, rows, method, spacing)):

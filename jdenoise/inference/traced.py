@@ -15,6 +15,7 @@ from jdenoise.core.meshes import on_any_mesh
 from jdenoise.core.report import Solution
 from jdenoise.imaging.pictures import Picture
 from jdenoise.imaging.smoothing import mirror_places
+from jdenoise.inference.colours import in_passes
 from jdenoise.inference.core import denoise_window
 from jdenoise.inference.outcome import stored
 from jdenoise.inference.plan import Plan
@@ -39,12 +40,12 @@ def denoise_in_trace(picture: Picture, request: Request, dtype: np.dtype) -> Arr
 
 
 def _denoise(picture: Picture, request: Request, dtype: np.dtype) -> Array:
-    colours, dtype = jnp.asarray(picture.colours), jax.dtypes.canonicalize_dtype(dtype)
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
 
-    def run(as_colour: bool) -> Array:
+    def run(picture: Picture, as_colour: Any) -> Array:
         parts = []
         for plan in request.plans(picture, as_colour=as_colour):
-            pixels = colours[..., plan.channels]
+            pixels = jnp.asarray(picture.colours)[..., plan.channels]
             floats = pixels.astype(jax.dtypes.canonicalize_dtype(plan.dtype))
             valid = None if picture.valid is None else picture.valid[..., plan.channels]
             values, usable = plan.to_core(floats, valid)
@@ -54,7 +55,13 @@ def _denoise(picture: Picture, request: Request, dtype: np.dtype) -> Array:
         return jnp.concatenate(parts, -1)
 
     as_colour = has_colour_noise(picture)
-    return rarely(~as_colour, lambda: run(False), run(True)) if is_traced(as_colour) else run(bool(as_colour))
+    if not is_traced(as_colour):
+        return run(picture, bool(as_colour))
+    if not request.suits_passes(picture):
+        return rarely(~as_colour, lambda: run(picture, False), run(picture, True))
+    unused = jnp.zeros(picture.colours.shape, dtype)
+    passes = in_passes(lambda of_pass: run(picture.mapped(of_pass), as_colour), as_colour, unused)
+    return jnp.where(as_colour, passes[0], jnp.moveaxis(passes[..., 0], 0, -1))
 
 
 def _over_windows(plan: Plan, values: Array, usable: Array) -> Solution:

@@ -90,19 +90,29 @@ def clipping_for(noise: NoiseModel, origin: Any, unit: Any, channels: int, dtype
     if not is_clipped(noise):
         return None
     xp = jnp if is_traced((noise, origin, unit)) else np
-    far = 2 * MOST_CONTRAST * unit  # an infinite limit would make derivatives NaN
-    low, high = (
-        xp.clip(xp.broadcast_to(limit, channels), origin - far, origin + far) for limit in noise.limits
-    )
-    # Speckle grows with the distance, so even a far limit would leave a bias if it had noise.
+    low, high = (_finite(xp.broadcast_to(limit, channels), origin, unit) for limit in noise.limits)
     # With salt and pepper the limits only name the impulses' values, and prove no clipping.
     is_plain = True if noise.salt_and_pepper is None else noise.salt_and_pepper == 0
+    # Speckle grows with the distance, so even a far limit would leave a bias if it had noise.
     sigmas = (
         noise.deviation(end) * (xp.isfinite(limit) & is_plain)
         for end, limit in zip((low, high), noise.limits, strict=True)
     )
     clipping = Clipping(low - origin, high - origin, *sigmas)
     return jax.tree.map(lambda value: (value / unit).astype(dtype), clipping)
+
+
+def pile_ups_for(limits: tuple[Any, Any], origin: Any, unit: Any, dtype: Any) -> tuple[Any, ...] | None:
+    """Like `whitening_for`. None if the picture reaches neither black nor white."""
+    if not is_traced(limits) and not np.isfinite(limits).any():
+        return None
+    return tuple(((_finite(limit, origin, unit) - origin) / unit).astype(dtype) for limit in limits)
+
+
+def _finite(limit: Any, origin: Any, unit: Any) -> Any:
+    """An infinite limit would make derivatives NaN, so a far one takes its place."""
+    xp, far = jnp if is_traced((limit, origin, unit)) else np, 2 * MOST_CONTRAST * unit
+    return xp.clip(limit, origin - far, origin + far)
 
 
 def defects_for(

@@ -16,7 +16,7 @@ from jdenoise.core.channels import checked_image, from_channels_first, to_channe
 from jdenoise.core.checks import require_count
 from jdenoise.core.denoiser import Denoiser, Footprint, Spacing
 from jdenoise.core.meshes import on_any_mesh
-from jdenoise.core.module import constant
+from jdenoise.core.module import constant, static
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
 from jdenoise.neural import blocks
@@ -42,6 +42,7 @@ class StagedDiffusion(Denoiser):
 
     stages: tuple[FilterStage | NonLocalStage, ...]
     noise_level: float = constant(25.0)
+    keeps_significant: bool = static(False)
 
     @classmethod
     def create(
@@ -53,6 +54,7 @@ class StagedDiffusion(Denoiser):
         matches: int = 0,
         channels: int = 1,
         seed: int = 0,
+        keeps_significant: bool = False,
     ) -> Self:
         """An untrained model, with a `FilterStage` for each of `levels`. `filters` and `widths` go by level.
 
@@ -82,7 +84,7 @@ class StagedDiffusion(Denoiser):
                 inherited=widths[1], channels=channels, filters=count, matches=matches, seed=seed
             )
             stages.insert(place, stage)
-        return cls(tuple(stages))
+        return cls(tuple(stages), keeps_significant=keeps_significant)
 
     def __call__(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None

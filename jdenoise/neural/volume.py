@@ -137,6 +137,10 @@ class VolumeDiffusion(Denoiser):
         return Footprint(margin, alignment, window=window)
 
     @property
+    def keeps_significant(self) -> bool:  # type: ignore[override]
+        return as_denoiser(self.planar).keeps_significant
+
+    @property
     def dimensions(self) -> tuple[int, ...]:
         return (3,)
 

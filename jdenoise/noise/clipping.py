@@ -7,12 +7,15 @@ import math
 import statistics
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdenoise.core.branching import rarely
 from jdenoise.core.checks import is_traced
 from jdenoise.core.module import Module
+from jdenoise.imaging.smoothing import local_mean
 from jdenoise.noise.sample import extremes
 
 # The mean of unit Gaussian noise that sits on a limit and is clipped by it.
@@ -28,7 +31,7 @@ _PILE_UP = 0.001
 _BLOCK, _PILED_BLOCK, _OVER_HALF = 8, 0.1, 0.65
 # So many deviations from a limit, a hundredth of the noise reaches it.
 _FAR = 2.3
-# By this fraction the evidence may differ from that of clipped noise. Shot noise differs by twice as much.
+# By this fraction the evidence may differ from that of clipped noise. Shot noise differs by more.
 _TOLERANCE = 0.15
 
 
@@ -66,6 +69,26 @@ def _bias(distance: Array, sigma: Array) -> Array:
     unit = jnp.where(sigma > 0, sigma, 1)
     beyond = jnp.clip(distance, unit * _MEAN_ON_LIMIT, unit * 30) / unit - _MEAN_ON_LIMIT
     return sigma * _MEAN_ON_LIMIT * jnp.exp(-_BIAS_DECAY * beyond)
+
+
+def within_limits(denoised: Array, noisy: Array, low: Any, high: Any, extent: Any) -> Array:
+    """`denoised` cut off at black and white. The pixels nearby make up for the light that this changes.
+
+    A pixel of `noisy` beyond a limit shows that it is none, at least there.
+    """
+    is_inside = (noisy >= low - _SLACK) & (noisy <= high + _SLACK)
+
+    def above(picture: Array, limit: Array) -> tuple[Array, None]:
+        height = jnp.where(is_inside, picture - limit, 0)
+        room, lacking = jnp.maximum(height, 0), jnp.maximum(-height, 0)
+
+        def made_up() -> Array:
+            taken = local_mean(lacking / (local_mean(room, extent, 3) + _SLACK), extent, 3)
+            return picture + lacking - room * jnp.minimum(taken, 1)
+
+        return -rarely(lacking.any(), made_up, picture), None  # upside down, for the other limit
+
+    return jax.lax.scan(above, denoised, jnp.stack([low, -high]).astype(denoised.dtype))[0]
 
 
 def pile_ups(values: Any) -> tuple[Any, Any]:

@@ -27,9 +27,6 @@ WEIGHTS = Path(__file__).with_name("estimator.npz")
 BLOCKS = 1200
 # A trait is ignored below the first probability, and counts in full above the second.
 _UNLIKELY, _LIKELY = 0.5, 0.8
-# Some doubt is left below this probability of noise, and where the network expects its levels to be off by
-# more than this share. Most clean validation pictures that pass for noisy have one or the other.
-_SURE, _MOST_ERROR = 0.98, 0.15
 # Outliers that are expected are sought everywhere, even if the sample held none.
 _FEWEST_OUTLIERS = 1e-6
 
@@ -44,10 +41,8 @@ def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]
     prediction = read(weights, blocks)
     beliefs = ramp(jax.nn.sigmoid(prediction.traits), _UNLIKELY, _LIKELY) * blocks.is_used.any()
     belief = dict(zip(TRAITS, beliefs, strict=True))
-    error = jnp.exp(prediction.level_log_error).mean(where=blocks.is_used)
-    doubt = jnp.fmax(error - _MOST_ERROR, (_SURE - jax.nn.sigmoid(prediction.traits[0])) / 5)
     is_drawn = is_drawing(jnp.moveaxis(excerpt.blocks[::4, ::4], 2, 0).reshape(channels, -1))
-    belief["noisy"] *= jnp.exp(-jnp.maximum(doubt, 0)) * ~is_drawn
+    belief["noisy"] *= ~is_drawn
     is_noisy = belief["noisy"] > 0
     belief = {name: value if name in EXPECTABLE else is_noisy * value for name, value in belief.items()}
     fields, rms = fitted_fields(blocks, prediction, belief, channels)

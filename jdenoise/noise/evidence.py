@@ -44,12 +44,13 @@ def is_drawing(values: Array) -> Array:
     return ((beyond == np.inf) & ~has_tail).all()
 
 
-def salt_and_pepper(blocks: Array, area: Array) -> tuple[Array, Array]:
+def salt_and_pepper(blocks: Array, values: Array) -> tuple[Array, Array]:
     """The fraction of pixels that were set to an extreme at random, and which pixels are at one.
 
-    It goes by those of the blocks `(16, 16, ...)` whose other values keep clear of both extremes, as clipped
-    noise does not. A hit that fell at random is unrelated to its surroundings, whereas ink lies beside ink
-    and the core of a star beside its flanks. Both salt and pepper must prove to be unrelated.
+    The blocks `(16, 16, channels, blocks)` are from a picture of so many `values`. Those count whose other
+    values keep clear of both extremes, as clipped noise does not. A hit that fell at random is unrelated to
+    its surroundings, whereas ink lies beside ink and the core of a star beside its flanks. Both salt and
+    pepper must prove to be unrelated.
     """
     lowest, highest = extremes(blocks)
     is_pepper, is_salt = blocks == lowest, blocks == highest
@@ -65,13 +66,13 @@ def salt_and_pepper(blocks: Array, area: Array) -> tuple[Array, Array]:
         around -= around.mean(_PIXELS)
         around /= jnp.sqrt((around**2).mean(_PIXELS)) + 1e-12
         hits = jnp.stack([is_pepper, is_salt], 2)[_REACH:-_REACH, _REACH:-_REACH]
-        towards = np.float32([-1, 1])[:, None, None] * around[:, :, None]
+        towards = np.array([-1, 1], np.float32)[:, None, None] * around[:, :, None]
         counts, sums = (
             jnp.where(is_clear, jnp.where(hits, part, 0).sum(_PIXELS), 0).sum((1, 2))
             for part in (1.0, towards)
         )
         # The blocks of a small picture overlap, and show one hit many times.
-        independent = counts * jnp.minimum(area / around[:, :, 0].size, 1)
+        independent = counts * jnp.minimum(values / around.size, 1)
         is_unrelated = sums / counts + 1.5 / jnp.sqrt(independent) < _UNRELATED
         return jnp.where(is_unrelated.all(), counts.sum() / is_clear.sum() / around[:, :, 0, 0].size, 0)
 

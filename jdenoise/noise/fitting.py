@@ -14,15 +14,12 @@ from jax import Array
 from jdenoise.noise.law import TONES, fitted_law, ridge_regression
 from jdenoise.noise.model import root_mean_square
 from jdenoise.noise.network import Prediction
-from jdenoise.noise.ranks import quantile
-from jdenoise.noise.spectrum import AREAS, BANDS, BLOCK, hats
+from jdenoise.noise.spectrum import AREAS, BANDS, hats
 from jdenoise.noise.survey import FINE, Survey
 
 _GRID = 4
 # These hold back what few blocks show, such as the noise in a corner that has no data.
 _RIDGE = {"signal_dependent": 1e-5, "channel_dependent": 1e-5, "interaction": 2e-3, "varying": 1e-2}
-# An effect whose spread over the blocks is the first share of the level is chance, and the second is real.
-_EFFECT_THRESHOLDS = (0.05, 0.1)
 # How many mean errors a level is raised by in a block of pure noise, and lowered by in one of pure texture.
 _RAISE_IN_NOISE, _LOWER_IN_TEXTURE = 1.0, 0.5
 
@@ -51,10 +48,7 @@ def fitted_fields(
 ) -> tuple[dict[str, Array], Array]:
     """Fields with an entry for each channel, and the root mean square of the deviation over the blocks."""
     levels = _fitted_levels(blocks, prediction, belief, channels)
-    fine = _spectrum(prediction, belief, channels)
-    doubts = [*levels.effects.values(), belief["clipped_low"], belief["clipped_high"]]
-    is_uniform = ~jnp.hstack(doubts).any()
-    fine *= _share_that_fits(blocks, levels.mean, fine) ** (is_uniform * (1 - belief["correlated"]))
+    fine = _spectrum(prediction, belief, channels, blocks.is_colour)
     size = jnp.sqrt((root_mean_square(fine) ** 2).mean())
     unit = blocks.unit * jnp.exp(levels.mean) * size
     law = _by_brightness(levels, blocks.tone / unit, blocks.darkest / unit)
@@ -74,7 +68,7 @@ def fitted_fields(
 def _fitted_levels(
     blocks: Survey, prediction: Prediction, belief: Mapping[str, Array], channels: int
 ) -> _Levels:
-    """With the effect of each factor that the network believes in, or that its own levels plainly show."""
+    """With the effect of each factor that the network believes in."""
     weights = jnp.exp(-prediction.level_log_error) * blocks.is_used + 1e-12
     weights /= jnp.linalg.norm(weights)
     levels, shares = _biased_levels(blocks, prediction), weights**2
@@ -84,18 +78,12 @@ def _fitted_levels(
     owners = np.repeat(np.eye(len(factors), dtype="f4"), [part.shape[1] for part in factors.values()], 0)
     design, ridge = jnp.hstack(list(factors.values())), owners @ np.array([_RIDGE[k] for k in factors], "f4")
     design -= shares @ design
-
-    def effects_of(support: Array) -> Array:
-        columns = design * weights[:, None] * (owners @ support > 0)
-        return (owners @ support) * ridge_regression(columns, weights * (levels - shares @ levels), ridge)
-
-    each = design @ (owners * effects_of(jnp.float32([name in belief for name in factors]))[:, None])
-    spreads = jnp.sqrt(_mean((each - _mean(each, blocks.is_used)) ** 2, blocks.is_used))
-    believed = jnp.stack([belief.get(name, jnp.float32(0)) for name in factors])
-    support = dict(zip(factors, jnp.maximum(believed, ramp(spreads, *_EFFECT_THRESHOLDS)), strict=True))
-    support["channel_dependent"] *= channels > 1
+    support = {name: belief[name] for name in factors if name != "interaction"}
+    support["channel_dependent"] *= blocks.is_colour
     support["interaction"] = support["signal_dependent"] * support["channel_dependent"]
-    effects = effects_of(jnp.stack(list(support.values())))
+    believed = owners @ jnp.stack([support[name] for name in factors])
+    columns = design * weights[:, None] * (believed > 0)
+    effects = believed * ridge_regression(columns, weights * (levels - shares @ levels), ridge)
     by_factor = jnp.split(effects, owners.sum(0).cumsum()[:-1].astype(int))
     return _Levels(shares @ levels, shares, factors, dict(zip(factors, by_factor, strict=True)))
 
@@ -134,39 +122,21 @@ def _biased_levels(blocks: Survey, prediction: Prediction) -> Array:
     )
 
 
-def _share_that_fits(blocks: Survey, level: Array, spectrum: Array) -> Array:
-    """Uniform noise cannot exceed all the power in the finest band, where scenes have least.
-
-    That is taken from the calmer blocks, chosen by other bands so as not to favour weak noise.
-    """
-    is_free = blocks.is_used & (
-        blocks.ties <= quantile(jnp.where(blocks.is_used, blocks.ties, np.nan)) + 0.05
-    )
-    powers = jnp.exp(2 * blocks.bands)
-    activity = jnp.where(is_free, jnp.log(powers[..., :-1].mean(1)) @ FINE.ravel()[:-1], np.nan)
-    finest = _mean(powers[..., -1], activity <= quantile(activity, 0.25))
-    coefficients = float(AREAS[-1, -1]) / 4 * jnp.minimum(blocks.area, is_free.sum() * BLOCK**2) + 1e-3
-    ceiling = jnp.sqrt(finest) * (1 + (2 * coefficients) ** -0.5)  # with one standard error
-    shares = jnp.clip(ceiling[: len(spectrum)] / jnp.exp(level) / spectrum[:, -1, -1], 1e-6, 1)
-    # Noise that is alike in all colours stays so.
-    return jnp.where(jnp.ptp(spectrum) > 0, shares, jnp.sqrt((shares**2).mean()))[:, None, None]
-
-
 def _waves(places: Any) -> Array:
     """The slowest cosines across the picture, which a grid of variation holds exactly."""
     orders = np.array([pair for pair in np.ndindex(_GRID, _GRID) if 0 < sum(pair) < _GRID], np.float32)
     return jnp.cos(np.pi * places[:, None] * orders).prod(-1)
 
 
-def _spectrum(prediction: Prediction, belief: Mapping[str, Array], channels: int) -> Array:
+def _spectrum(prediction: Prediction, belief: Mapping[str, Array], channels: int, is_colour: Array) -> Array:
     """The spectrum of noise whose fine detail has deviation 1."""
     logs = prediction.spectrum.reshape(3, BANDS, BANDS)
     by_colour = (logs * AREAS.astype(np.float32)).sum((1, 2), keepdims=True)
-    chromatic = (channels == 3) * jnp.maximum(belief["chromatic"], ramp(by_colour.std(), *_EFFECT_THRESHOLDS))
+    chromatic = is_colour * belief["chromatic"]
     logs = (
         belief["correlated"] * (logs - by_colour) + jnp.maximum(chromatic, belief["correlated"]) * by_colour
     )
-    spectrum = jnp.exp(logs[:channels])
+    spectrum = jnp.exp(jnp.where(is_colour, logs, logs[0])[:channels])
     return spectrum / jnp.sqrt((spectrum**2 * FINE).sum((1, 2)).mean())
 
 

@@ -20,6 +20,8 @@ from jdenoise.noise.ranks import local_median
 _SLACK = 2e-6
 # Heavy tails are cut at this many deviations of a typical pixel, or of the texture. Mild ones are cut less.
 _CUT, _FULLY_HEAVY = 1.75, 0.3
+# Tails do not reach further than with a pixel's noise and its factor both at this many of their deviations.
+_RARE = 4.2
 
 
 def mended(noise: NoiseModel, picture: Array, usable: Any, variation: Any, extent: Any) -> Array:
@@ -48,15 +50,21 @@ def mended(noise: NoiseModel, picture: Array, usable: Any, variation: Any, exten
     return jax.lax.map(lambda both: plane(*both), tuple(planes)).reshape(picture.shape)
 
 
-def without_tails(picture: Array, deviation: Any, tails: Any, extent: Any = None) -> Array:
+def without_tails(
+    picture: Array, deviation: Any, tails: Any, is_data: Any = True, extent: Any = None
+) -> Array:
     """`(height, width, planes)`, with each pixel kept near its local median, unless others follow it.
 
-    The light that is cut off is spread over the pixels nearby, since the tails may be lopsided.
+    A pixel that even these tails cannot explain stays. Where the tails are lopsided, the light that is cut
+    off is spread over the pixels nearby.
     """
     relief, deviations = Relief.of(picture), _CUT * _FULLY_HEAVY / jnp.clip(tails, 1e-6, _FULLY_HEAVY)
-    limit = relief.limit(deviation * jnp.exp(-(tails**2)), deviations)
-    cut = relief.height - relief.height.clip(-limit, limit)
-    return picture - cut + local_mean(cut, extent)
+    typical = deviation * jnp.exp(-(tails**2))
+    limit = relief.limit(typical, deviations)
+    is_noise = abs(relief.height) < typical * _RARE * jnp.exp(_RARE * tails)
+    cut = jnp.where(is_noise, relief.height - relief.height.clip(-limit, limit), 0)
+    lopsidedness = (is_data * cut).sum((0, 1)) / ((is_data * abs(cut)).sum((0, 1)) + 1e-12)
+    return picture - cut + lopsidedness * local_mean(abs(cut), extent)
 
 
 class _Window:
@@ -87,7 +95,9 @@ class _Window:
         return mirrored_beyond(picture - offsets.swapaxes(0, 1), self.extent)
 
     def without_tails(self, picture: Array) -> Array:
-        return without_tails(picture, self._deviation(picture), self.noise.tails, self.extent[-2:])
+        return without_tails(
+            picture, self._deviation(picture), self.noise.tails, self.is_data, self.extent[-2:]
+        )
 
     def _deviation(self, picture: Array) -> Array:
         return (self.variation * self.noise.deviation(local_median(picture))).astype(picture.dtype)

@@ -280,12 +280,15 @@ class NoiseModel(Module):
     def _tone_factor(self, brightness: Any) -> Any:
         if self.tone_curve is None:
             return 1.0
-        xp = jnp if is_traced((self.tone_curve, brightness)) else np
-        if self.tone_curve.ndim == 2:
-            return xp.interp(brightness, *self.tone_curve)
-        brightness = brightness + xp.zeros(len(self.tone_curve))
-        return xp.stack(
-            [xp.interp(brightness[..., k], *curve) for k, curve in enumerate(self.tone_curve)], -1
+        tones, factors = self.tone_curve[..., 0, :], self.tone_curve[..., 1, :]
+        if is_traced((self.tone_curve, brightness)):  # `jnp.interp` would compile a search for each channel
+            passed = ((brightness[..., None] - tones[..., :-1]) / jnp.diff(tones)).clip(0, 1)
+            return factors[..., 0] + (passed * jnp.diff(factors)).sum(-1)
+        if tones.ndim == 1:
+            return np.interp(brightness, tones, factors)
+        brightness = brightness + np.zeros(len(tones))
+        return np.stack(
+            [np.interp(brightness[..., k], *curve) for k, curve in enumerate(self.tone_curve)], -1
         )
 
 

@@ -24,8 +24,6 @@ TRAITS = (
     "channel_dependent",
     "signal_dependent",
     "varying",
-    "clipped_low",
-    "clipped_high",
     "heavy_tailed",
     *EXPECTABLE,
 )
@@ -95,25 +93,26 @@ def initial_weights(features: int, rng: np.random.Generator) -> dict[str, np.nda
 
 
 def predict(weights: Mapping[str, Any], features: Any, bands: Any, members: Any) -> Prediction:
-    def layer(name: str, x: Any, *index: int) -> Any:
+    def layer(name: str, x: Any, *index: Any) -> Any:
         return x @ weights[name][index] + weights[f"{name}_bias"][index]
 
     def attention(logits: Any) -> Any:
         return jnp.exp(8 * jnp.tanh(logits / 8))
 
-    def pooled(state: Any, round_: int) -> Any:
+    def pooled(state: Any, round_: Any) -> Any:
         messages = layer("message", state, round_)
         scores = attention(messages[:, :MESSAGE])
         sums = members.T @ jnp.concatenate([scores, scores * messages[:, MESSAGE:]], 1)
         sums = sums + _GLOBAL_SHARE * sums[0]
         return sums[:, MESSAGE:] / (sums[:, :MESSAGE] + 1e-12)
 
-    state = layer("embed", features)
-    for round_ in range(ROUNDS):
+    def updated(round_: Any, state: Any) -> Any:
         context = (pooled(state, round_)[:, :, None] * weights["aggregate"][round_][_GROUP_KIND]).sum(1)
-        state = state + layer(
-            "update", jnp.maximum(layer("hidden", state, round_) + members @ context, 0), round_
-        )
+        hidden = jnp.maximum(layer("hidden", state, round_) + members @ context, 0)
+        return state + layer("update", hidden, round_)
+
+    weights = jax.tree.map(jnp.asarray, dict(weights))
+    state = jax.lax.fori_loop(0, ROUNDS, updated, layer("embed", features))
     outputs = layer("block", state)
     shares = members[:, 0] / jnp.maximum(members[:, 0].sum(), 1)
     level, scores = outputs[:, 0], attention(outputs[:, 2:]) * members[:, :1] + 1e-12

@@ -47,6 +47,7 @@ class Excerpt(NamedTuple):
     strips: Any  # (2, lines, pixels, strips): of rows, and of columns
     area: Any  # of the sample, in pixels
     expected: Expected
+    is_colour: Any  # False for one channel, also where that is given three times
 
 
 class Sample(NamedTuple):
@@ -77,14 +78,15 @@ class Sample(NamedTuple):
         with np.errstate(over="ignore"):
             return self._replace(pieces=((self.pieces - origin) / unit).clip(-FAR, FAR).astype(np.float32))
 
-    def excerpt(self, blocks: int, expected: Expected) -> Excerpt:
+    def excerpt(self, blocks: int, expected: Expected, is_colour: Any = True) -> Excerpt:
         """It needs pieces of at least a block's size."""
         count, height, width, channels = self.pieces.shape
         z, y, x = _symmetric_points(blocks, count, height - BLOCK, width - BLOCK)
         pixels = self._at((z, y, x, 0), np.indices((BLOCK, BLOCK, channels)), [1, 2, 3])
         place = (self.corners[z] + np.stack([y, x], 1) + BLOCK / 2) / self.shape
         strips = self.pieces.__array_namespace__().stack([self._strips(1, 2), self._strips(2, 1)])
-        return Excerpt(pixels, place.astype(np.float32), strips, np.float32(count * height * width), expected)
+        area, is_colour = np.float32(count * height * width), is_colour & np.bool(channels == 3)
+        return Excerpt(pixels, place.astype(np.float32), strips, area, expected, is_colour)
 
     def triples(self) -> Any:
         """`(3, triples)`: neighbours along the longest side, where that has three."""

@@ -54,11 +54,10 @@ class Survey(NamedTuple):
     place: Array  # (blocks, 2): the centre's row and column, from 0 to 1
     tone: Array  # the mean of the block's core
     shade: Array  # the tone from 0 to 1
-    ties: Array  # the share of neighbours that are equal, as in a mask
     # The rest is of the whole picture, and in its units.
+    is_colour: Array
     unit: Array  # the deviation of the fine detail in a quiet block
     darkest: Array
-    area: Array  # in pixels with data
     salt_and_pepper: Array  # a share of the pixels
     outliers: Array  # likewise, if they are expected
     offsets: Array  # the deviation between rows, and between columns
@@ -68,14 +67,15 @@ def survey(excerpt: Excerpt) -> Survey:
     """Of a grey or RGB excerpt. What is expected is measured, and kept out of the other statistics."""
     expected = [kind in excerpt.expected.kinds for kind in EXPECTABLE]
     pixels, (channels, count) = excerpt.blocks, excerpt.blocks.shape[2:]
-    channel = jnp.arange(count) % channels
+    channel = jnp.arange(count) % channels * excerpt.is_colour
 
     def own(values: Array) -> Array:
         return functools.reduce(
             lambda found, k: jnp.where(channel == k, values[:, :, k], found), range(channels), values[:, :, 0]
         )
 
-    salt_and_pepper, is_extreme = evidence.salt_and_pepper(pixels, excerpt.area)
+    values = excerpt.area * jnp.where(excerpt.is_colour, channels, 1)
+    salt_and_pepper, is_extreme = evidence.salt_and_pepper(pixels, values)
     pixels = jnp.where((abs(pixels) < FAR) & ~(is_extreme & (salt_and_pepper > 0)), pixels, np.nan)
     step, blocks, outliers = _step(own(pixels)), _filled(pixels), jnp.float32(0)
     spikes = _spikes(own(blocks))
@@ -95,7 +95,7 @@ def survey(excerpt: Excerpt) -> Survey:
     planes = own(blocks)[:, :, None]
     if channels == 3:  # its own channel first, then luma and the chromas
         opponent = (colour_basis(3)[..., None] * blocks[:, :, None]).sum(3)
-        planes = jnp.concatenate([planes, opponent], 2)
+        planes = jnp.concatenate([planes, jnp.where(excerpt.is_colour, opponent, planes)], 2)
     powers = band_powers(planes).reshape(BANDS**2, -1, count)
     powers = powers.at[0].set((powers[1] + powers[BANDS]) / 2)
     core = on_both_axes(cosine_basis(8).astype(np.float32), planes[_CORE]).reshape(64, -1, count) ** 2
@@ -135,7 +135,7 @@ def survey(excerpt: Excerpt) -> Survey:
         data,
         channel == 1,
         is_used.mean(),
-        channels == 3,
+        excerpt.is_colour,
         jnp.log(0.02 + step / unit).clip(max=_LOG_RANGE) / 2,
         jnp.log((area / 256**2).clip(1e-4, 1)) / 2,
         jnp.log((spikes / roughness).clip(3, 60) / 3),
@@ -152,10 +152,9 @@ def survey(excerpt: Excerpt) -> Survey:
         place=excerpt.place,
         tone=tone,
         shade=shade,
-        ties=jnp.maximum(*ties),
+        is_colour=excerpt.is_colour,
         unit=unit,
         darkest=ends[0],
-        area=area,
         salt_and_pepper=salt_and_pepper,
         outliers=outliers,
         offsets=lines[:, 0],

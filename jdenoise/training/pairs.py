@@ -1,5 +1,6 @@
 """Bringing a target to the place and the exposure of its noisy partner, or a model would learn the change."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def matched(found: list[Source], *, are_repeats: bool) -> list[Source]:
         corrections = [_correction(first, other, in_whole_pixels=are_repeats) for other in others]
         if causes := next((c.causes for c in corrections if c.causes), None):
             notes.append(f"that of {source.name} is {' and '.join(causes)}")
-            source = source.changed(lambda versions, c=corrections: _corrected(versions, c))
+            source = source.changed(functools.partial(_corrected, corrections=corrections))
         sources.append(source)
     if notes:
         warn(f"corrected the partners of {len(notes)} of {len(found)} images: {'; '.join(notes[:_NAMED])}")
@@ -72,7 +73,8 @@ def _correction(noisy: np.ndarray, target: np.ndarray, *, in_whole_pixels: bool)
     shift = _shift(noisy, target)
     shift = shift.round() if in_whole_pixels else shift
     noisy, target = _overlap([noisy, target], [0 * shift, shift])
-    return Correction(shift, *np.transpose(list(map(_exposure, *np.moveaxis([noisy, target], -1, 1)))))
+    gain, offset = np.transpose([_exposure(noisy[..., k], target[..., k]) for k in range(noisy.shape[-1])])
+    return Correction(shift, gain, offset)
 
 
 def _corrected(versions: np.ndarray, corrections: list[Correction]) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 import jdenoise as jd
 from jdenoise import methods
+from jdenoise.imaging.rounding import rounded
 from tests import pictures
 from tests.pictures import gain_db, rms
 from train.make_phantoms import phantom
@@ -65,9 +66,8 @@ def test_dtypes_survive_and_only_integers_are_rounded(dtype):
     expected = jd.denoise(image.astype(float), "fast", sigma=7)
     result = jd.denoise(image, "fast", sigma=7)
     assert result.dtype == image.dtype
-    np.testing.assert_allclose(
-        result.astype(float), expected, atol=0.04 if image.dtype.kind == "f" else 0.501
-    )
+    wanted = expected if image.dtype.kind == "f" else rounded(expected[..., None])[..., 0]
+    np.testing.assert_allclose(result.astype(float), wanted, atol=0.04)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.uint64, np.int64])

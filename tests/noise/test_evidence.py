@@ -31,7 +31,7 @@ DRAWINGS = {
     "changes": lambda rng: rng.choice(np.int8([-1, 0, 1]), (128, 128), p=[0.01, 0.98, 0.01]),
     "classes": lambda rng: rng.integers(0, 9, (128, 128)),
     "dither of 2": lambda rng: dithered(2),
-    "dither of 16": lambda rng: dithered(16),
+    "dither of 8": lambda rng: dithered(8),
 }
 
 

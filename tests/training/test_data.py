@@ -91,14 +91,15 @@ def test_a_folder_larger_than_the_budget_is_seen_whole_in_bounded_memory(tmp_pat
 
 
 def test_pairs_are_cropped_and_turned_together(tmp_path):
-    write_folder(tmp_path / "clean", [crop // 2 for crop in pictures.crops()])
-    write_folder(tmp_path / "noisy", [crop // 2 + 3 for crop in pictures.crops()])
+    clean = [crop // 2 + 3 for crop in pictures.crops()]
+    write_folder(tmp_path / "clean", clean)
+    write_folder(tmp_path / "noisy", [np.where(crop % 2, crop + 3, crop - 3) for crop in clean])
     found, levels, _ = with_targets(
         sources.from_files(paired_paths(tmp_path), "grey"), None, are_repeats=False
     )
     feed = NoisyCrops(training=found, validation=None, levels=levels, crop=8, size=4, steps=1, seed=0)
     batch = feed.batch(0, range(4))
-    np.testing.assert_array_equal(batch.noisy - batch.clean, 3)
+    np.testing.assert_array_equal(batch.noisy - batch.clean, np.where(batch.clean % 2, 3, -3))
     assert levels == (3, 3)
 
 

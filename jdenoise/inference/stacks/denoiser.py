@@ -14,12 +14,14 @@ from jdenoise.core.checks import is_traced
 from jdenoise.core.denoiser import Denoiser, Footprint, Spacing
 from jdenoise.core.module import constant, static
 from jdenoise.core.report import Report, Solution
+from jdenoise.imaging.cosines import colour_basis
 from jdenoise.imaging.smoothing import local_mean
 from jdenoise.inference.stacks.components import filled_from_others, shared_basis
 from jdenoise.inference.stacks.drift import drift, shifted
 from jdenoise.inference.stacks.events import events
 from jdenoise.noise.fitting import ramp
 from jdenoise.noise.mending import without_tails
+from jdenoise.noise.significance import with_significant
 
 # Between these leverages, the events give way to the method. Likewise for the share of a frame where they do.
 _OWN_LEVERAGE, _OWN_SHARE = (0.15, 0.35), (0.3, 0.45)
@@ -29,6 +31,7 @@ _ALONE = 0.6
 _SEEN = (0.3, 0.7)
 # By the number of spatial axes. A window holds many frames, so it is smaller than for one picture.
 _LEAST_MARGIN, _WINDOW = {2: 16, 3: 8}, {2: np.array([320, 320]), 3: np.array([40, 128, 128])}
+_with_significant = jax.jit(with_significant)
 
 
 class AlongStack(Denoiser):
@@ -61,7 +64,12 @@ class AlongStack(Denoiser):
             solution = self.model.solve_at_noise(
                 white * self.unit, self.unit, mean=0.0, spacing=spacing, extent=extent
             )
-            return solution._replace(image=(solution.image / self.unit).astype(white.dtype))
+            denoised = (solution.image / self.unit).astype(white.dtype)
+            if self.model.keeps_significant:
+                denoised = _with_significant(
+                    white, denoised, 1.0, colour_basis(self.frame_channels), True, extent
+                )
+            return solution._replace(image=denoised)
 
         # To understate the noise would turn it into events. A low strength gives some of it back instead.
         level, share = jnp.maximum(sigma, 1), jnp.minimum(sigma, 1)
