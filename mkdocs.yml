@@ -73,5 +73,4 @@ nav:
       - models.md
       - performance.md
       - paper.md
-      - superseded.md
       - references.md

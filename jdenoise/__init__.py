@@ -1,13 +1,8 @@
 """Differentiable image denoising by nonlinear diffusion."""
 
-import sys
 from typing import TYPE_CHECKING
 
 import lazy_loader
-
-from jdenoise.compat import ImportHook
-
-sys.meta_path.insert(0, ImportHook())
 
 # Names load on first use, from the list in __init__.pyi, so `jdenoise --help` imports neither JAX nor Flax.
 if not TYPE_CHECKING:

@@ -1,5 +1,3 @@
-from .compat.filter_diffusion import FilterDiffusion as FilterDiffusion
-from .compat.filter_diffusion import PyramidDiffusion as PyramidDiffusion
 from .core.denoiser import Denoiser as Denoiser
 from .core.denoiser import Footprint as Footprint
 from .core.forward import Blur as Blur

@@ -50,7 +50,7 @@ MODELS = {
     "neural basis": lambda: multiscale(jd.NeuralBasis(network(1), 2)),
     "fixed basis": lambda: multiscale(jd.FixedBasis(np.ones((3, 4, 1, 8, 8))), jd.FourthOrder()),
     "staged": lambda: jd.StagedDiffusion.create(levels=[0, 1, 0], filters=[4, 4], widths=[4, 4], matches=5),
-    "filters": lambda: jd.FilterDiffusion.create(levels=[1, 0], filters=4, width=4),
+    "filters": lambda: jd.StagedDiffusion.create(levels=[1, 0], filters=[4, 4], widths=[4, 4]),
 }
 # Those with a derivative rule that the others lack.
 OWN_DERIVATIVES = ("explicit", "heun cells", "implicit", "fed", "spectral basis", "staged")

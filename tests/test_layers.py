@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,7 @@ MAY_IMPORT = {
     "core": {"errors"},
     "pde": FOUNDATION,
     "imaging": FOUNDATION,
-    "storage": FOUNDATION | {"pde"},
+    "storage": FOUNDATION | {"pde", "neural"},
     "multiscale": FOUNDATION | {"pde"},
     "neural": FOUNDATION | {"pde", "imaging"},
     "noise": FOUNDATION | {"imaging"},
@@ -23,9 +25,8 @@ MAY_IMPORT = {
     "training": FOUNDATION | {"imaging", "noise", "methods", "storage", "inference"},
     "cli": FOUNDATION | {"imaging", "noise", "methods", "storage", "inference", "training"},
     "__main__": {"cli"},
-    "__init__": {"compat"},
+    "__init__": set(),
 }
-MAY_IMPORT["compat"] = set(MAY_IMPORT) - {"cli", "__main__", "__init__"}
 # By module, with a package as its `__init__`.
 SOURCES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path.read_text(encoding="utf-8")
@@ -89,9 +90,9 @@ def test_nothing_imports_the_internals_of_jax():
     assert not importers_of("jax._src", SOURCES)
 
 
-def test_only_the_package_itself_imports_compat():
-    importers = importers_of("jdenoise.compat", SOURCES)
-    assert {name for name in importers if not name.startswith("jdenoise.compat.")} == {"jdenoise.__init__"}
+def test_importing_the_package_installs_no_hook():
+    script = "import sys; finders = list(sys.meta_path); import jdenoise; assert sys.meta_path == finders"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize("place", ["{}", "def f():\n {}", "if TYPE_CHECKING:\n {}"])
@@ -101,7 +102,6 @@ def test_each_check_sees_every_form_of_import(place, form):
         return {"jdenoise.core.a": place.format(form.format(package, name))}
 
     assert importers_of("jax._src", importing("jax", "_src"))
-    assert importers_of("jdenoise.compat", importing("jdenoise", "compat"))
     assert layer_breaches(importing("jdenoise", "cli"))
     for file in ("jdenoise.core.b", "jdenoise.core.b.__init__"):
         chain = importing("jdenoise.core", "b") | {file: "import jdenoise.core.c"}

@@ -1,4 +1,4 @@
-"""What each release offered goes on working. Each fixture was listed from that release's own code."""
+"""What the manual has shown goes on working. A name leaves the fixture only with an upgrade step."""
 
 import dataclasses
 import inspect
@@ -10,30 +10,20 @@ from pathlib import Path
 import msgspec
 import pytest
 
-import jdenoise as jd
-from jdenoise import methods
 from jdenoise.cli import main
 from jdenoise.training.config import read_config
 
-RELEASES = {
-    path.stem.removeprefix("interface-"): json.loads(path.read_text())
-    for path in sorted((Path(__file__).parent / "fixtures").glob("interface-*.json"))
-}
+RELEASED = json.loads((Path(__file__).parent / "fixtures" / "interface.json").read_text())
 # Defaults that became None, which stands for the released value wherever that one worked.
 NOW_AUTOMATIC = {("jdenoise.fit", "loss")}
 
 
 def each_released(kind):
     """Runs a test on each name of this kind, with what a release recorded of it."""
-    cases = [
-        pytest.param(name, released, id=f"{version}-{name}")
-        for version, release in RELEASES.items()
-        for name, released in release[kind].items()
-    ]
-    return pytest.mark.parametrize(("name", "released"), cases)
+    return pytest.mark.parametrize(("name", "released"), RELEASED[kind].items(), ids=list(RELEASED[kind]))
 
 
-@pytest.mark.parametrize("name", RELEASES["v2"]["imports"])
+@pytest.mark.parametrize("name", RELEASED["imports"])
 def test_a_documented_import_works(name):
     module, _, member = name.rpartition(".")
     assert hasattr(__import__(module, fromlist=[member]), member)
@@ -53,12 +43,11 @@ def test_a_released_call_keeps_its_arguments_their_order_and_their_defaults(name
         inspect.signature(function.__init__ if isinstance(function, type) else function).parameters
     )
     present.pop("self", None)
-    former_names = getattr(function, "former_names", {})
     positional, _, named = (re.findall(r"(\w+)=?(\S*)", words) for words in released.partition("*"))
     by_position = [key for key, parameter in present.items() if parameter.kind is not parameter.KEYWORD_ONLY]
-    assert by_position[: len(positional)] == [former_names.get(key, key) for key, _ in positional]
+    assert by_position[: len(positional)] == [key for key, _ in positional]
     for key, default in positional + named:
-        now = present.pop(former_names.get(key, key)).default
+        now = present.pop(key).default
         if default == "..." or (name, key) in NOW_AUTOMATIC:
             assert now is not inspect.Parameter.empty, key
         elif default:
@@ -84,14 +73,3 @@ def test_released_config_keys_keep_their_defaults(name, released, tmp_path):
     (tmp_path / "bare.toml").write_text("[model]")
     present = json.loads(msgspec.json.encode(read_config(tmp_path / "bare.toml")))
     assert {key: present[name][key] for key in released} == released
-
-
-@pytest.mark.parametrize("kind", ["grey", "colour"])
-@pytest.mark.parametrize("name", methods.LEARNED)
-def test_best_and_fast_are_still_filter_diffusions_with_weights_by_stage(name, kind):
-    model = methods.resolve(name, kind)
-    assert isinstance(model, jd.FilterDiffusion)
-    for field in ("filters", "sense", "bias", "gate", "gate_bias", "mu"):
-        assert len(getattr(model, field)) == len(model.levels)
-    assert len(model.recall) == len(model.levels) - 1
-    assert model.replace(mu=0 * model.mu).stage(0).mu == 0

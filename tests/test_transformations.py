@@ -43,7 +43,7 @@ MODELS = {
     "spectral basis": lambda: diffusion(EDGES, jd.Multiscale(jd.SpectralBasis(5), 4)),
     "image basis": lambda: diffusion(EDGES, jd.Multiscale(jd.ImageBasis(lam=5.0), 4)),
     "neural basis": lambda: diffusion(EDGES, jd.Multiscale(jd.NeuralBasis(network(1), 2), 4)),
-    "filters": lambda: jd.FilterDiffusion.create(levels=[0, 1], filters=4, width=4),
+    "filters": lambda: jd.StagedDiffusion.create(levels=[0, 1], filters=[4, 4], widths=[4, 4]),
     "staged": lambda: jd.StagedDiffusion.create(levels=[1, 0], filters=[4, 4], widths=[4, 4], matches=5),
 }
 ROADS = {

@@ -1,6 +1,5 @@
 """What a denoiser is: the one interface through which inference and training know a model."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -59,6 +58,11 @@ class Denoiser(Module):
 
     noise_level = 0.0
     keeps_significant = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__call__" in vars(cls) and "solve" not in vars(cls):  # an inherited `solve` would bypass it
+            cls.solve = Denoiser.solve  # type: ignore[method-assign]
 
     def __call__(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
@@ -134,8 +138,7 @@ class Wrapped(Denoiser):
         return self.model(image, **options)
 
     def solve(self, image: ArrayLike, **options: Any) -> Solution:  # type: ignore[override]
-        solution = getattr(self.model, "solve", super().solve)(image, **options)
-        return solution if isinstance(solution, Solution) else Solution(*solution)  # type: ignore[call-arg]
+        return getattr(self.model, "solve", super().solve)(image, **options)
 
     def footprint(self, shape: Sequence[int], spacing: Spacing | None = None) -> Footprint | None:
         return self.model.footprint(shape, spacing) if hasattr(self.model, "footprint") else None
@@ -153,7 +156,6 @@ class Wrapped(Denoiser):
         return self.channels == 1
 
 
-@functools.singledispatch
 def as_denoiser(model: Any) -> Denoiser:
     """The one place where a model's class matters."""
     return model if isinstance(model, Denoiser) else Wrapped(model)

@@ -1,11 +1,15 @@
-"""The sigma that a model was fitted at is its field `noise_level`. A model without one gets a wrapper."""
+"""The sigma that a model was fitted at is its `noise_level`, also if its class has no such field."""
 
-import functools
+import inspect
 from typing import Any
 
 import jax
 
-from jdenoise.core.leaves import named_leaves, with_leaves
+from jdenoise.core.leaves import is_flax_module, named_leaves, with_leaves
+from jdenoise.core.module import Module
+
+# Tells a level that `fit` put on an NNX module from one that its own code set.
+_MARK = "_jdenoise_fitted"
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -43,13 +47,30 @@ def with_noise_level(model: Any, level: Any) -> Any:
     return model if getattr(model, "noise_level", 0) else wrap(model, level)
 
 
-@functools.singledispatch
 def wrap(model: Any, level: float) -> Any:
-    """`model`, which has no field for it, with a `noise_level`. That is static, so it adds no leaf."""
+    """`model`, which has no field for it, with a `noise_level`. That is static, so it adds no leaf.
+
+    A Module and an NNX module keep their class.
+    """
+    is_property = isinstance(inspect.getattr_static(model, "noise_level", None), property)
+    if isinstance(model, Module) and not is_property:
+        return model._with_fitted_level(level)
+    if is_flax_module(model) and not is_property:
+        copy = with_leaves(model, {})
+        copy.noise_level = level
+        setattr(copy, _MARK, True)
+        return copy
     return Fitted(model, level)
 
 
-@functools.singledispatch
 def unwrap(model: Any) -> tuple[Any, float | None]:
     """The arguments of `wrap`. The level is None for a model that is not its result."""
-    return (model.model, model.noise_level) if isinstance(model, Fitted) else (model, None)
+    if isinstance(model, Fitted):
+        return model.model, model.noise_level
+    if isinstance(model, Module) and model._fitted_level() is not None:
+        return model._with_fitted_level(None), model._fitted_level()
+    if is_flax_module(model) and hasattr(model, _MARK):
+        copy = with_leaves(model, {})
+        del vars(copy)[_MARK]
+        return copy, vars(copy).pop("noise_level")
+    return model, None

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jdenoise.core.module import Module, Tree, dotted
+from jdenoise.core.module import Tree, dotted
 
 
 def leaf_name(path: Any) -> str:
@@ -30,13 +30,9 @@ def children(node: Any) -> dict[str, Any]:
     return {dotted(path): child for path, child in below}
 
 
-def present_name(tree: Any, name: str) -> str:
-    """A dotted name of `tree`, with each renamed field under its present name."""
-    words = []
-    for word in name.split("."):
-        words.append(tree.former_names.get(word, word) if isinstance(tree, Module) else word)
-        tree = children(tree).get(words[-1])
-    return ".".join(words)
+def is_named_by(name: str, pattern: str) -> bool:
+    """`lam`, `diffusivity.lam` and `diffusivity` all name `diffusivity.lam`."""
+    return f".{pattern}." in f".{name}."
 
 
 def is_flax_module(node: Any) -> bool:

@@ -1,8 +1,6 @@
 """Frozen dataclasses that are JAX pytrees: numbers are leaves, counts and choices are static."""
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
@@ -65,13 +63,9 @@ class Module:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     _static_names: ClassVar[tuple[str, ...]] = ()
-    # Released names of fields that have since been renamed. They go on working as arguments and attributes.
-    former_names: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        if cls.former_names:
-            _accept_former_names(cls)
         for field in dataclasses.fields(cls):
             if isinstance(getattr(cls, field.name, None), property):  # it would hide the field
                 setattr(cls, field.name, None)
@@ -104,10 +98,24 @@ class Module:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+        if "noise_level" in self.__dataclass_fields__:
+            return dataclasses.replace(self, **changes)
+        level = changes.pop("noise_level", self._fitted_level())
+        return dataclasses.replace(self, **changes)._with_fitted_level(level)
+
+    def _fitted_level(self) -> float | None:
+        """`fit` keeps the class of a model, so it puts a `noise_level` beside the fields if it is none."""
+        return None if "noise_level" in self.__dataclass_fields__ else vars(self).get("noise_level")
+
+    def _with_fitted_level(self, level: float | None) -> Self:
+        others = {name: value for name, value in vars(self).items() if name != "noise_level"}
+        return _build_unchecked(
+            type(self), others if level is None else others | {"noise_level": float(level)}
+        )
 
     def _static_fields(self) -> tuple[tuple[str, Any], ...]:
-        return tuple((name, getattr(self, name)) for name in self._static_names)
+        names = self._static_names + ("noise_level",) * (self._fitted_level() is not None)
+        return tuple((name, getattr(self, name)) for name in names)
 
 
 class Map(Module):
@@ -190,22 +198,7 @@ def _leaf_contents(leaf: Any) -> object:
     return type(leaf), leaf
 
 
-def _accept_former_names(cls: type[Module]) -> None:
-    init = cls.__init__
-
-    @functools.wraps(init)
-    def init_by_any_name(self: Module, *arguments: Any, **named: Any) -> None:
-        # A former name wins, since `replace` passes the present ones too.
-        present = {name: value for name, value in named.items() if name not in cls.former_names}
-        former = {new: named[old] for old, new in cls.former_names.items() if old in named}
-        init(self, *arguments, **present | former)
-
-    cls.__init__ = init_by_any_name  # type: ignore[method-assign,assignment]
-    for old, new in cls.former_names.items():
-        setattr(cls, old, property(operator.attrgetter(new), doc=f"The former name of `{new}`."))
-
-
-def _build_unchecked(cls: type[Module], values: dict[str, Any]) -> Module:
+def _build_unchecked(cls: type[Tree], values: dict[str, Any]) -> Tree:
     # Gradients and optimiser states have a model's structure, but not its signs.
     module = object.__new__(cls)
     vars(module).update(values)

@@ -81,13 +81,16 @@ class VolumeDiffusion(Denoiser):
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
     ) -> Array:
         """The denoised volume, whose noise should be `noise_level`. Only the ratios of `spacing` matter."""
-        solution = self.solve(image, channel_axis=channel_axis, spacing=spacing)
+        solution = self._solve(image, channel_axis, spacing)
         self._warn_of_failure(solution.report)
         return solution.image
 
     def solve(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
     ) -> Solution:
+        return self._solve(image, channel_axis, spacing)
+
+    def _solve(self, image: ArrayLike, channel_axis: int | None, spacing: Spacing | None) -> Solution:
         volume = checked_image(image, channel_axis)
         if volume.ndim != 3 or channel_axis is not None:
             raise InputError(

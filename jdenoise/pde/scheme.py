@@ -42,6 +42,11 @@ class Scheme(Module):
     warns_when_traced: ClassVar[bool] = True
     has_fixed_state: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "advance" in vars(cls) and "has_fixed_state" not in vars(cls):  # a new `advance` may change it
+            cls.has_fixed_state = False
+
     def start(self, noisy: Array) -> tuple[Array, Any]:
         """The first image, and the first state: any pytree of arrays."""
         return noisy, None

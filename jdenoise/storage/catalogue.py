@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jdenoise
 from jdenoise.core.module import Module
 from jdenoise.errors import InputError, unknown_name
+from jdenoise.storage.migrations import CONFIG_TYPES
 
 Part = TypeVar("Part")
 
@@ -34,7 +35,7 @@ def register(part: Part) -> Part:
     name = getattr(part, "__name__", "")
     if not callable(part) or not name.isidentifier():
         raise InputError(f"jd.register takes a class or a named function, got {part!r}")
-    if _library_part(name) is not None:
+    if _library_part(name) is not None or name in CONFIG_TYPES:
         raise InputError(f"cannot register {name}: jdenoise has a part of that name")
     # A notebook cell that is run again replaces its own class.
     if (other := _registered.get(name, part)).__module__ != part.__module__:
@@ -92,7 +93,7 @@ def build(table: dict[str, Any], where: str = "model") -> Any:
     arguments = dict(table)
     if not isinstance(name := arguments.pop("type", None), str):
         raise InputError(f'the config table [{where}] needs a type, such as type = "Diffusion"')
-    part = lookup(name)
+    part = CONFIG_TYPES.get(name) or lookup(name)
     make = getattr(part, "create", part)
     accepted = _parameters(make)
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
@@ -101,7 +102,7 @@ def build(table: dict[str, Any], where: str = "model") -> Any:
         if key not in keys and not takes_any:
             raise unknown_name("config key", key, [*keys, "type"], prefix=f"{where}.")
         arguments[key] = _built_argument(value, f"{where}.{key}")
-    if not isinstance(part, type):
+    if not isinstance(part, type) and name not in CONFIG_TYPES:
         return functools.partial(part, **arguments) if arguments else part
     try:
         return construct(make, arguments)

@@ -13,6 +13,7 @@ from jdenoise.core.leaves import children, is_flax_module
 from jdenoise.errors import InputError
 from jdenoise.pde.diffusivity import FixedDiffusivity
 from jdenoise.storage import catalogue
+from jdenoise.storage.migrations import FORMER_CLASSES, staged_from_kinds
 
 _CONTAINERS = {"tuple": tuple, "list": list, "dict": dict}
 
@@ -69,7 +70,7 @@ def rebuild(
 
 
 def _made(cls: Any, choices: dict[str, Any], parts: dict[str, Any]) -> Any:
-    if not isinstance(cls, type):
+    if not isinstance(cls, type) and cls is not staged_from_kinds:
         raise InputError(f"{cls.__name__} is a function, where the file needs a class")
     if cls in _CONTAINERS.values():
         return parts if cls is dict else cls(parts.values())
@@ -79,6 +80,8 @@ def _made(cls: Any, choices: dict[str, Any], parts: dict[str, Any]) -> Any:
 def _class_of(description: dict[str, Any], place: str) -> Any:
     if "container" in description:
         return _CONTAINERS[description["container"]]
+    if description.get("type") in FORMER_CLASSES:
+        return staged_from_kinds
     if "type" in description:
         return catalogue.lookup(description["type"])
     name, is_whole = description["custom"], "parts" in description

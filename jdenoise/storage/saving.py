@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdenoise.core.atomic import atomic_path
-from jdenoise.core.leaves import is_random_key, named_leaves, present_name, with_leaves
+from jdenoise.core.leaves import is_random_key, named_leaves, with_leaves
 from jdenoise.core.module import check_parameters
 from jdenoise.errors import InputError
 from jdenoise.storage.description import describe, rebuild
+from jdenoise.storage.migrations import present_arrays
 
 FORMAT = "jdenoise-model"
 VERSION = 2
@@ -63,6 +64,12 @@ def load(path: str | os.PathLike[str], template: Any = None) -> Any:
         raise InputError(f"{path} is damaged or is not a jdenoise model file ({error})") from error
 
 
+def stored_description(path: Path) -> Any:
+    """What the header of a file that `load` has accepted says of its model."""
+    with np.load(path, allow_pickle=False) as archive:
+        return json.loads(str(archive[_HEADER]))["model"]
+
+
 def _assembled(
     header: dict[str, Any], arrays: dict[str, np.ndarray], template: Any, *, template_first: bool
 ) -> Any:
@@ -73,7 +80,7 @@ def _assembled(
     model = rebuild(
         header["model"], template, lambda name: _as_leaf(arrays[name]), template_first=template_first
     )
-    return _filled(model, {present_name(model, name): array for name, array in arrays.items()})
+    return _filled(model, present_arrays(arrays, model))
 
 
 def _filled(model: Any, arrays: dict[str, np.ndarray]) -> Any:

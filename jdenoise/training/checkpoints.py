@@ -1,6 +1,7 @@
 """Orbax checkpoints of a `TrainState`. A checkpoint appears whole or not at all."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from jdenoise.errors import InputError
+from jdenoise.storage.migrations import Former, from_numbered
 from jdenoise.training.trainer import TrainState
 
-VERSION = 2
+VERSION = 3
 _NOT_RECORDED = -1
 
 
@@ -42,27 +44,34 @@ class Checkpoints:
     def save(self, state: TrainState) -> None:
         if self._manager.latest_step() == state.step:
             return
-        # Flat numbered arrays, so that the format does not follow optax's classes. Orbax refuses empty ones.
-        arrays = jax.device_get(jax.tree.leaves((state.params, state.best_params, state.optimizer)))
+        arrays = _named_arrays(state)
         tree: dict[str, Any] = {
             "version": np.array(VERSION),
             "began_in": np.array(self.began_in),
             "best_step": np.array(_NOT_RECORDED if state.best_step is None else state.best_step),
-            "arrays": {str(index): np.asarray(array) for index, array in enumerate(arrays) if np.size(array)},
+            # Orbax makes paths of its keys and refuses empty arrays, so the names are kept apart.
+            "names": np.frombuffer(json.dumps(list(arrays)).encode(), np.uint8),
+            "arrays": {str(index): np.asarray(a) for index, a in enumerate(arrays.values()) if np.size(a)},
         }
         self._manager.save(state.step, args=ocp.args.StandardSave(tree), force=True)
 
-    def restore(self, initial: TrainState) -> TrainState:
+    def restore(self, initial: TrainState, former_places: Mapping[str, Former]) -> TrainState:
         """The latest state, or `initial` if none was saved. It has no score: see `Trainer.resumed`."""
         if self._step is None:
             return initial
-        leaves, structure = jax.tree.flatten((initial.params, initial.best_params, initial.optimizer))
+        like = (initial.params, initial.best_params, initial.optimizer)
         with self._reading():
-            stored = [
-                np.reshape(self._tree["arrays"][str(index)], np.shape(leaf)) if np.size(leaf) else leaf
-                for index, leaf in enumerate(leaves)
-            ]
-        params, best_params, optimizer = jax.tree.unflatten(structure, stored)
+            numbered = {int(index): array for index, array in self._tree["arrays"].items()}
+            if self._tree["version"] < 3:
+                arrays = [numbered[index] for index in sorted(numbered)]
+                params, best_params, optimizer = from_numbered(like, arrays, former_places)
+            else:
+                names = json.loads(self._tree["names"].tobytes())
+                leaves = [
+                    np.reshape(numbered[names.index(name)], np.shape(leaf)) if np.size(leaf) else leaf
+                    for name, leaf in _named_arrays(initial).items()
+                ]
+                params, best_params, optimizer = jax.tree.unflatten(jax.tree.structure(like), leaves)
         best_step = int(self._tree.get("best_step", _NOT_RECORDED))
         return TrainState(
             self._step, params, optimizer, best_params, None if best_step < 0 else best_step, initial.best
@@ -77,3 +86,21 @@ class Checkpoints:
             raise InputError(
                 f"the checkpoint {self._place} is damaged; delete it to go back one ({reason})"
             ) from error
+
+
+def _named_arrays(state: TrainState) -> dict[str, Any]:
+    """Each leaf in order, as `<number>` or `<number>/<parameter>/<number>`: optax's own names may change."""
+
+    def is_by_parameter(node: Any) -> bool:
+        return isinstance(node, dict) and node.keys() == state.params.keys()
+
+    arrays = {}
+    for number, node in enumerate(
+        jax.tree.leaves((state.params, state.best_params, state.optimizer), is_by_parameter)
+    ):
+        if not is_by_parameter(node):
+            arrays[str(number)] = node
+            continue
+        for name in sorted(node):
+            arrays |= {f"{number}/{name}/{k}": leaf for k, leaf in enumerate(jax.tree.leaves(node[name]))}
+    return arrays

@@ -8,9 +8,11 @@ from msgspec.structs import astuple
 
 from jdenoise.errors import InputError, warn
 from jdenoise.inference.operator_files import operator_from
+from jdenoise.inference.splitting import as_plug_and_play
 from jdenoise.methods import is_named
 from jdenoise.noise.model import NoiseModel
 from jdenoise.storage import catalogue
+from jdenoise.storage.migrations import present_patterns
 from jdenoise.training import config as schema
 from jdenoise.training.checkpoints import VERSION
 from jdenoise.training.config import Config
@@ -19,7 +21,7 @@ from jdenoise.training.losses import BLIND_LOSSES
 from jdenoise.training.optimizers import make_optimizer
 from jdenoise.training.parameters import Parametrisation
 from jdenoise.training.restoration import feed_sigma, trainer_for
-from jdenoise.training.start import usual_layout
+from jdenoise.training.start import starting_model, usual_layout
 from jdenoise.training.step import ExampleLoss
 from jdenoise.training.trainer import Batches, Score, Start, Trainer
 
@@ -36,12 +38,13 @@ def build_trainer(config: Config, start: Path | None = None, began_in: int = VER
     else:
         data = _data(config, model, is_blind=loss in BLIND_LOSSES, may_cut=began_in > 1)
     operator = config.operator and _operator(config.operator, len(data.feed.shape) - 1)
+    given, _ = starting_model(model, data.feed.shape)
     return trainer_for(operator, config.noise.sigma, has_fixed_rates=began_in == 1)(
         model,
         data,
         _optimizer(config),
         loss=loss,
-        frozen=training.frozen,
+        frozen=present_patterns(training.frozen, as_plug_and_play(given) if operator else given),
         microbatch=training.microbatch,
         validate_every=training.validate_every,
         spacing=config.data.spacing,

@@ -45,7 +45,7 @@ def plot_history(records: list[Record], path: Path) -> None:
     """One panel for the loss, and one for each physical parameter."""
     from matplotlib.figure import Figure
 
-    names = [name for name in records[0] if name not in ("step", "seconds", *VALIDATION_KEYS)]
+    names = [name for name in records[-1] if name not in ("step", "seconds", *VALIDATION_KEYS)]
     figure = Figure(figsize=(3.6 * len(names), 3), layout="constrained")
     panels = dict(zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True))
     for name, panel in panels.items():

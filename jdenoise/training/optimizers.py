@@ -115,13 +115,13 @@ def scale_by_soap(
     The last two axes of a leaf are the matrix. With the small matrices here it costs little more than Adam.
     """
 
-    def init(params: Any) -> tuple[Array, list[_Moments]]:
+    def init(params: Any) -> tuple[Array, Any]:
         def moments(leaf: Array) -> _Moments:
             sides = leaf.shape[-2:] if leaf.ndim >= 2 else ()
             eyes = tuple(jnp.tile(jnp.eye(n, dtype=leaf.dtype), (*leaf.shape[:-2], 1, 1)) for n in sides)
             return _Moments(jnp.zeros_like(leaf), jnp.zeros_like(leaf), tuple(0 * eye for eye in eyes), eyes)
 
-        return jnp.zeros((), jnp.int32), [moments(leaf) for leaf in jax.tree.leaves(params)]
+        return jnp.zeros((), jnp.int32), jax.tree.map(moments, params)
 
     def observed(gradient: Array, old: _Moments) -> _Moments:
         fresh = (gradient @ gradient.mT, gradient.mT @ gradient) if old.bases else ()
@@ -141,14 +141,15 @@ def scale_by_soap(
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         count, (gradients, structure) = state[0] + 1, jax.tree.flatten(updates)
-        moments = list(map(observed, gradients, state[1]))
+        moments = list(map(observed, gradients, structure.flatten_up_to(state[1])))
         bases = jax.lax.cond(
             count % refresh_every == 1,
             lambda: [tuple(map(_eigenbasis, leaf.covariances)) for leaf in moments],
             lambda: [leaf.bases for leaf in moments],
         )
         results = [direction(*leaf, count) for leaf in zip(gradients, moments, bases, strict=True)]
-        return jax.tree.unflatten(structure, [step for step, _ in results]), (count, [m for _, m in results])
+        steps, moments = (jax.tree.unflatten(structure, column) for column in zip(*results, strict=True))
+        return steps, (count, moments)
 
     return optax.GradientTransformation(init, update)
 

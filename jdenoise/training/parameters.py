@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdenoise.core.leaves import leaf_name, named_leaves, with_leaves
-from jdenoise.core.module import Map, Module, Role, Tree, map_fields, role
+from jdenoise.core.leaves import is_named_by, leaf_name, named_leaves, with_leaves
+from jdenoise.core.module import Map, Role, Tree, map_fields, role
 from jdenoise.errors import InputError, unknown_name
 
 Params = dict[str, Array]
@@ -62,7 +62,7 @@ class Parametrisation:
     def __init__(self, model: Any, frozen: Iterable[str] = ()) -> None:
         leaves, roles = named_leaves(model), _roles(model)
         constants = [f"{name}." for name, declared in roles.items() if declared == "constant"]
-        kept = _matching(frozen, leaves, _former_names(model)) | _flax_state(model) | {"noise_level"}
+        kept = _matching(frozen, leaves) | _flax_state(model) | {"noise_level"}
         self._start = {
             name: np.asarray(leaf, jnp.result_type(leaf))
             for name, leaf in leaves.items()
@@ -118,24 +118,10 @@ def _roles(model: Any) -> dict[str, Role | None]:
     return roles
 
 
-def _former_names(tree: Any) -> dict[str, str]:
-    renamed: dict[str, str] = {}
-
-    def visit(node: Any) -> bool:
-        renamed.update(node.former_names if isinstance(node, Module) else {})
-        return False
-
-    jax.tree.leaves(tree, is_leaf=visit)
-    return renamed
-
-
-def _matching(patterns: Iterable[str], names: Iterable[str], former_names: dict[str, str]) -> set[str]:
-    """`lam`, `diffusivity.lam` and `diffusivity` all match `diffusivity.lam`."""
+def _matching(patterns: Iterable[str], names: Iterable[str]) -> set[str]:
     matched = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        present = ".".join(former_names.get(word, word) for word in pattern.split("."))
-        hits = {name for name in names if f".{pattern}." in f".{name}." or f".{present}." in f".{name}."}
-        if not hits:
+        if not (hits := {name for name in names if is_named_by(name, pattern)}):
             raise unknown_name("parameter to freeze", pattern, {*names, *".".join(names).split(".")})
         matched |= hits
     return matched

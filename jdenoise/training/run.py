@@ -18,7 +18,8 @@ from jdenoise.core.atomic import atomic_path
 from jdenoise.errors import InputError
 from jdenoise.methods import RUN_MODEL
 from jdenoise.storage.description import describe
-from jdenoise.storage.saving import save
+from jdenoise.storage.migrations import former_classes, former_places
+from jdenoise.storage.saving import save, stored_description
 from jdenoise.training.checkpoints import VERSION, Checkpoints
 from jdenoise.training.config import Config, as_toml, differences, read_config
 from jdenoise.training.experiment import build_trainer
@@ -81,7 +82,9 @@ def _train_in(
     on_step: Callable[[Record], None] | None,
 ) -> Outcome:
     leader = jax.process_index() == 0
-    state = trainer.resumed(checkpoints.restore(trainer.initial_state()))
+    as_stored = config.model if config.training.start is None else stored_description(folder / START)
+    places = former_places(trainer.parameters.start, former_classes(as_stored))
+    state = trainer.resumed(checkpoints.restore(trainer.initial_state(), places))
     board = folder / TENSORBOARD if config.output.tensorboard else None
     history = History(folder / HISTORY, state.step, board) if leader else None
 
@@ -161,7 +164,8 @@ def _prepare_folder(config: Config, folder: Path, overwrite: bool, start: Any) -
                 shutil.rmtree(folder / name)
     (folder / FINISHED).unlink(missing_ok=True)
     (folder / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
-    if config.training.start is not None:
+    # A resumed run keeps its file, which tells how an earlier release ordered the checkpoint's arrays.
+    if config.training.start is not None and not (folder / CONFIG).exists():
         save(start, folder / START)
     with atomic_path(folder / CONFIG) as scratch:
         scratch.write_text(as_toml(config), encoding="utf-8")

@@ -117,7 +117,7 @@ def test_ctrl_c_saves_and_a_changed_config_is_named_on_resuming(unbroken, data, 
     assert_same_model(tmp_path, unbroken)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_version_resumes(version, unbroken, data, tmp_path):
     shutil.copytree(FIXTURES / f"checkpoints-v{version}", tmp_path / "checkpoints")
     assert main(command(data, tmp_path)) == 0

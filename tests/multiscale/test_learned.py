@@ -67,10 +67,11 @@ def test_a_coupled_spectral_basis_keeps_an_edge_that_the_first_channel_lacks():
 
 def test_the_model_declares_what_its_network_does():
     grey = rof(jd.NeuralBasis(jd.SmallCNN(outputs=1, width=2, depth=2, stride=3), size=2))
-    assert (grey.alignment, grey.channels, grey.couples_channels, grey.is_mirror_symmetric) == (
+    footprint = grey.footprint((8, 8))
+    assert (footprint.alignment, footprint.padding, grey.channels, grey.couples_channels) == (
         12,
         None,
-        False,
+        None,
         False,
     )
     colour = rof(jd.NeuralBasis(jd.SmallCNN(channels=3, outputs=4, width=2, depth=2)))
@@ -79,6 +80,6 @@ def test_the_model_declares_what_its_network_does():
         lambda x: colour.scheme.local_functions(x, channel_axis=-1), np.ones((8, 8, 3))
     ).shape == (3, 3, 3, 4, 8, 8)
     unbounded = rof(jd.NeuralBasis(pointwise([[1.0]]), size=2))
-    assert unbounded.footprint((8, 8)) is unbounded.overlap() is None
+    assert unbounded.footprint((8, 8)) is None
     with pytest.raises(jd.InputError, match=r"must return the shape \(8, 8, 3\) or \(8, 8, 4\)"):
         rof(jd.NeuralBasis(pointwise([[1.0]])))(np.ones((8, 8)))

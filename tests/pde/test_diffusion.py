@@ -9,6 +9,7 @@ from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.pde import AOS, ROF, Diffusion, Explicit, Implicit, PeronaMalik
 from jdenoise.pde.conductance import Coefficients, face_conductances
 from jdenoise.pde.scheme import Failure, Report, Scheme
+from tests.pde.helpers import reach_of
 
 pytestmark = pytest.mark.filterwarnings("error::jdenoise.errors.JdenoiseWarning")
 
@@ -152,13 +153,18 @@ def test_explicit_reach_is_exact(float64, options):
     model = MODEL.replace(steps=2, **options)
     row = np.random.default_rng(1).uniform(0, 255, (1, 41))
     changed = np.flatnonzero(model(row + 50 * (np.arange(41) == 20)) != model(row))
-    assert (changed.min(), changed.max(), model.alignment) == (20 - model.reach, 20 + model.reach, 1)
+    assert (changed.min(), changed.max()) == (20 - reach_of(model), 20 + reach_of(model))
+    assert model.footprint(row.shape).alignment == 1
+
+
+def test_a_diffusivity_that_states_no_reach_keeps_the_image_whole():
+    assert MODEL.replace(diffusivity=Anchored(np.ones(3))).footprint((8, 8)) is None
 
 
 def test_implicit_reach_bounds_the_spread_of_an_impulse():
     model = Diffusion(lambda gradient: 2.0, AOS(), tau=[1.0, 4.0, 2.0], steps=3)
     spread = np.asarray(model(np.eye(1, 301, 150)))[0]
-    assert spread[151 + model.reach :].sum() < 1e-3 < spread[151 + model.reach // 3 :].sum()
+    assert spread[151 + reach_of(model) :].sum() < 1e-3 < spread[151 + reach_of(model) // 3 :].sum()
 
 
 @pytest.mark.parametrize(
@@ -180,7 +186,6 @@ def test_implicit_reach_bounds_the_spread_of_an_impulse():
         (lambda: MODEL.replace(diffusivity=ROF), "diffusivity must be"),
         (lambda: MODEL.replace(scheme="implicit"), "scheme must be"),
         (lambda: MODEL.replace(gradient="central"), "'face' or 'cell'"),
-        (lambda: MODEL.replace(diffusivity=Anchored(np.ones(3))).reach, "does not state"),
         (lambda: Implicit(theta=2), "theta"),
         (lambda: Implicit(tol=0), "tol"),
     ],

@@ -12,6 +12,7 @@ import jdenoise as jd
 from jdenoise.core.report import Failure
 from jdenoise.pde.operators import HessianOperator, TensorOperator, axis_pairs
 from jdenoise.pde.scheme import Problem
+from tests.pde.helpers import linear_step, reach_of
 
 pytestmark = pytest.mark.filterwarnings("error::jdenoise.errors.JdenoiseWarning")
 SHAPES = [(5, 6), (3, 4, 3), (1, 5)]
@@ -84,7 +85,7 @@ def test_an_operator_is_its_dense_matrix_and_is_symmetric_semi_definite_and_cons
 def test_an_implicit_step_is_a_dense_solve(float64, kind):
     operator, dense = random_operator(kind, SHAPES[0])
     u, noisy = np.random.default_rng(1).random((2, 2, *SHAPES[0]))
-    result, report = jax.jit(jd.Implicit().step)(u, Problem(operator, 3.0, 0.1, noisy), None)
+    result, report = jax.jit(linear_step)(jd.Implicit(), u, Problem(operator, 3.0, 0.1, noisy))
     expected = np.linalg.solve(1.3 * np.eye(len(dense)) + 3 * dense, (u + 0.3 * noisy).reshape(2, -1).T)
     np.testing.assert_allclose(result, expected.T.reshape(u.shape), atol=1e-7)
     assert report.converged
@@ -198,8 +199,9 @@ def test_reach_and_mirror_symmetry_are_as_declared(float64, flow, scheme, tau):
     doubled = np.hstack([image, image[:, ::-1]])
     result = model(doubled)
     changed = np.flatnonzero((model(doubled + 50 * (np.arange(30) == 15)) != result).any(0))
-    assert model.reach - 1 <= np.abs(changed - 15).max() <= model.reach
-    assert np.allclose(result[:, :15], model(image), atol=1e-8) == model.is_mirror_symmetric
+    assert reach_of(model) - 1 <= np.abs(changed - 15).max() <= reach_of(model)
+    may_be_mirrored = model.footprint(image.shape).padding is not None
+    assert np.allclose(result[:, :15], model(image), atol=1e-8) == may_be_mirrored
 
 
 def test_coherence_enhancing_smooths_along_stripes_and_keeps_them():

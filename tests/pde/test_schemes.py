@@ -6,13 +6,11 @@ import pytest
 
 from jdenoise.pde import AOS, Explicit, Implicit
 from jdenoise.pde.scheme import Problem
+from tests.pde.helpers import linear_step
 
 SHAPE = (2, 9, 8)
 
-
-@jax.jit
-def step(scheme, u, problem):
-    return scheme.step(u, problem, None)
+step = jax.jit(linear_step)
 
 
 def random_problem(seed, shape=SHAPE, *, tau=2.0, mu=0.5, decades=(-2, 0), dtype=np.float64):

@@ -73,7 +73,7 @@ def test_the_start_is_returned_if_no_step_beats_it(images):
 def test_a_warm_start_by_name_works_in_other_units():
     options = SMALL | {"sigma": 0.1, "steps": 4, "loss": "mse"}
     model, history = jd.fit("im-pm", [image / 255 for image in IMAGES], **options)
-    assert model.noise_level == methods.resolve("im-pm").noise_level
+    assert model.noise_level == methods.get("im-pm").noise_level
     assert history[-1]["validation_loss"] < 0.4
 
 
@@ -104,7 +104,7 @@ def test_the_result_is_the_same_in_any_unit():
 
 
 def test_colour_images_and_a_range_of_sigma_train_a_filter_model():
-    start = jd.FilterDiffusion.create(levels=[0], filters=12, width=4, channels=3)
+    start = jd.StagedDiffusion.create(levels=[0], filters=[12], widths=[4], channels=3)
     options = SMALL | {"sigma": (10, 50), "steps": 200}
     history = jd.fit(start, [pictures.colour()] * 2, loss="mse", **options).history
     scores = [record["validation_loss"] for record in history if "validation_loss" in record]

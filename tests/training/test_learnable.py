@@ -33,13 +33,6 @@ def test_any_numbers_give_a_model_that_saves(value, tmp_path):
     assert np.sign(jd.load(tmp_path / "model.npz").tau - 1) == np.sign(value)
 
 
-def test_a_renamed_field_is_frozen_by_either_name():
-    model = {"first": jd.FilterDiffusion.create(levels=[0, 0], filters=2, width=4)}
-    everything = jd.learnable(model)[0].keys()
-    kept = everything - jd.learnable(model, frozen=["sense", "first.recall"])[0].keys()
-    assert kept == {"first.response_weights", "first.recurrent_weights"}
-
-
 def test_constants_are_left_out_also_in_containers():
     class Tabled(jd.Module):
         weights: dict
