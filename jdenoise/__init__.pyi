@@ -1,3 +1,4 @@
+from . import functional as functional
 from .core.denoiser import Denoiser as Denoiser
 from .core.denoiser import Footprint as Footprint
 from .core.forward import Blur as Blur

@@ -26,13 +26,12 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
         config.add_cleanup(functools.partial(shutil.rmtree, folder, ignore_errors=True))
 
-    from jdenoise.inference import programs
+    from jdenoise.core import backends
 
     # These few programs serve hundreds of tests, and so are worth optimising.
-    programs.COMPILER_OPTIONS |= {
-        "xla_backend_optimization_level": 2,
-        "xla_llvm_disable_expensive_passes": False,
-    }
+    backends.CPU.compiler_options.update(
+        xla_backend_optimization_level=2, xla_llvm_disable_expensive_passes=False
+    )
 
 
 @pytest.fixture(autouse=True)

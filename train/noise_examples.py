@@ -16,11 +16,12 @@ from PIL import Image
 from scipy import ndimage
 
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.programs import QUICKLY_COMPILED, call_compiled
+from jdenoise.inference import measuring, programs
+from jdenoise.inference.sampling import take_sample
 from jdenoise.noise import EXPECTABLE
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.network import TRAITS, memberships
-from jdenoise.noise.sample import Excerpt, Expected, take_sample
+from jdenoise.noise.sample import Expected, Patches
 from jdenoise.noise.spectrum import AREAS, BANDS
 from jdenoise.noise.survey import FINE, Survey, survey
 from jdenoise.training import camera
@@ -172,8 +173,8 @@ def with_defects(simulation: Simulation, rng: Generator) -> tuple[np.ndarray, li
     return noisy, defects, Expected(tuple(defects) if len(defects) == channels == 1 else EXPECTABLE)
 
 
-def surveyed(excerpt: Excerpt) -> tuple[dict[str, Any], Any]:
-    blocks = survey(excerpt)
+def surveyed(patches: Patches) -> tuple[dict[str, Any], Any]:
+    blocks = survey(patches)
     return blocks._asdict(), memberships(blocks)
 
 
@@ -237,9 +238,8 @@ def example(photographs: list[Image.Image], rng: Generator, kinds: list[str]) ->
         )
         noisy, defects, expected = with_defects(simulation, rng)
         sample = take_sample(Picture.of(with_gaps(noisy, rng), -1))
-        origin, unit = sample.scene_range()
-        excerpt = sample.in_units(origin, unit).excerpt(BLOCKS, expected)
-        fields, members = jax.device_get(call_compiled(surveyed, excerpt, options=QUICKLY_COMPILED))
+        patches = measuring.patches(sample, BLOCKS, expected)
+        fields, members = jax.device_get(programs.run(surveyed, patches, is_large=True))
         blocks = Survey(**fields)
         if blocks.is_used.any() and (
             simulation.kind == "none" or np.any(simulation.noisy != simulation.clean)
@@ -249,7 +249,7 @@ def example(photographs: list[Image.Image], rng: Generator, kinds: list[str]) ->
         lambda rows: rows[blocks.is_used] if rows.shape[:1] == (BLOCKS,) else rows, (members, blocks)
     )
     rows = {"features": blocks.features, "bands": blocks.bands, "members": members}
-    rows |= labels(simulation, defects, blocks._replace(unit=blocks.unit * unit))
+    rows |= labels(simulation, defects, blocks._replace(unit=blocks.unit * sample.scene.span))
     order = np.resize(rng.permutation(len(members)), BLOCKS)
     rows |= {name: rows[name][order] for name in ("features", "bands", "members", "level")}
     return rows | {"kind": np.array(list(KINDS).index(simulation.kind))}

@@ -125,7 +125,9 @@ class _FileRestorer:
         return replace(first, others=tuple(others))
 
     def _restored(self, series: ImageFile, result: ImageFile, progress: Progress) -> ImageFile:
-        from jdenoise.imaging.rounding import rounded  # it needs JAX, which the help should not wait for
+        # These need JAX, which the help should not wait for.
+        from jdenoise.imaging.rounding import rounded
+        from jdenoise.inference.programs import run_in_full_precision
 
         parts, valid = self.layout.parts_of(series), missing.valid_pixels(series)
         observed, output = parts.arranged(series.pixels), parts.arranged(result.pixels)
@@ -146,7 +148,7 @@ class _FileRestorer:
                     progress=within(progress, number, 1, len(parts.all)),
                 )
             if output.dtype.kind in "iu":
-                restored = rounded(restored)
+                restored = np.asarray(run_in_full_precision(rounded, restored))
             restored = kept_finite(cast_like(restored, output.dtype), pixels)
             for nodata in missing.nodata_values(series):
                 restored = missing.clear_of_nodata(restored, pixels, nodata)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jdenoise.core.backends import map_batched
+
 
 @custom_vmap
 def any_in_batch(flag: Array) -> Array:
@@ -36,12 +38,12 @@ def only_if(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:
     return jax.lax.cond(flag, function, lambda same: same, value)
 
 
-def one_by_one(factorise: Callable[[Array], Any], matrices: Array) -> Any:
-    """`factorise` on each matrix of a stack in turn.
+def factorised(factorise: Callable[[Array], Any], matrices: Array) -> Any:
+    """`factorise` on a stack of matrices, which a CPU takes in turn.
 
     Given a batch, jaxlib 0.10 has a thread of XLA's pool wait for the others. Once all of them wait, as with
     two batches on two cores, the process hangs for ever.
     """
     if matrices.ndim == 2:
         return factorise(matrices)
-    return jax.lax.map(lambda inner: one_by_one(factorise, inner), matrices)
+    return map_batched(lambda inner: factorised(factorise, inner), matrices)

@@ -14,6 +14,11 @@ def is_traced(tree: Any) -> bool:
     return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def surely(flags: Any) -> bool:
+    """Whether all the flags are known to hold. Of traced ones, that is not known yet."""
+    return not is_traced(flags) and bool(np.all(flags))
+
+
 def require_count(name: str, value: Any, *, least: int, most: float = 2**31 - 1) -> None:
     """By default at most what JAX's integers hold."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.core.checks import is_traced
+from jdenoise.core.checks import surely
 from jdenoise.core.module import Module
 from jdenoise.core.report import Failure, Report, Solution
 from jdenoise.errors import warn
@@ -124,9 +124,11 @@ class Denoiser(Module):
         # Only the change is scaled back, so the picture keeps its own precision.
         return solution._replace(image=picture + (solution.image.reshape(picture.shape) - scaled) / gain)
 
-    def _warn_of_failure(self, report: Report) -> None:
-        if not is_traced(report) and not report.converged:
+    def _with_warning(self, image: Array, report: Report) -> Array:
+        """`image`, with a warning if its report failed. A trace warns only if it uses what is returned."""
+        if surely(~report.converged):
             warn(Failure(int(report.failure)).describe(float(report.residual)))
+        return image
 
 
 class Wrapped(Denoiser):
@@ -163,7 +165,7 @@ def as_denoiser(model: Any) -> Denoiser:
 
 def is_fitted(model: Denoiser) -> bool:
     """Whether it has a `noise_level`, and so needs to know an image's noise."""
-    return is_traced(model.noise_level) or float(model.noise_level) > 0
+    return not surely(model.noise_level <= 0)
 
 
 def at_noise_level(model: Denoiser, picture: Any, sigma: Any, mean: Any) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ from jax.scipy.fft import dctn, idctn
 from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.checks import is_traced, require_count, require_finite, require_real
 from jdenoise.core.module import Module, constant
 from jdenoise.errors import InputError
@@ -124,7 +125,9 @@ class Convolution(Module):
             whole = jnp.fft.irfftn(jnp.fft.rfftn(padded, sides) * spectrum, sides)
             return whole[*(slice(size - 1, end) for size, end in zip(sizes, padded.shape, strict=True))]
 
-        return lax.map(convolve, u)  # a channel at a time, as its transforms take several times its memory
+        return map_batched(
+            convolve, u
+        )  # a channel at a time, as its transforms take several times its memory
 
     def preconditioner(self, weight: Array) -> Callable[[Array], Array]:
         """For `A' A + weight`. It is exact for a kernel's mirror-symmetric part, by cosine transform.
@@ -144,7 +147,7 @@ class Convolution(Module):
             return idctn(dctn(plane, norm="ortho") / (gains**2 + rest**2 + weight), norm="ortho")
 
         is_worthwhile = rest < _MOST_ASYMMETRY * jnp.abs(kernel).sum()
-        return lambda u: lax.cond(is_worthwhile, lambda: lax.map(divide, u), lambda: u)
+        return lambda u: lax.cond(is_worthwhile, lambda: map_batched(divide, u), lambda: u)
 
 
 def _as_array(values: Any) -> Any:

@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, export
+from jax import Array
 from jax.typing import ArrayLike
+
+from jdenoise.core.exports import exportable
 
 
 class Failure(enum.IntEnum):
@@ -84,6 +86,7 @@ class Report:
         return dataclasses.replace(self, **changes)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solution(Report):
@@ -101,11 +104,3 @@ class Solution(Report):
     @property
     def report(self) -> Report:
         return Report(failure=self.failure, residual=self.residual)
-
-
-export.register_pytree_node_serialization(
-    Solution,
-    serialized_name="jdenoise.Solution",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: (),
-)

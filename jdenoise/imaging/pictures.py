@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jdenoise.core.backends import is_on_device, namespace
 from jdenoise.core.checks import is_traced, require_real
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import (
@@ -19,7 +20,7 @@ from jdenoise.imaging.arrays import (
 
 
 class Picture(NamedTuple):
-    """Views `(*spatial, channels)` of a NumPy, traced or Dask array. NaN is missing too."""
+    """Views `(*spatial, channels)` of a NumPy, JAX or Dask array. NaN is missing too."""
 
     colours: Any
     alpha: Any  # of one channel or none
@@ -68,7 +69,7 @@ class Picture(NamedTuple):
 
     def assembled(self, colours: Any) -> Any:
         """The image with other colours, in their dtype."""
-        xp = colours.__array_namespace__() if is_traced(colours) else np
+        xp = namespace(colours)
         if self.alpha.shape[-1]:
             colours = xp.concatenate([colours, self.alpha.astype(colours.dtype)], -1)
         image = colours[..., 0] if self.channel_axis is None else xp.moveaxis(colours, -1, self.channel_axis)
@@ -80,10 +81,10 @@ def is_lazy(array: Any) -> bool:
 
 
 def as_array(image: Any) -> Any:
-    """A NumPy array, unless the image is traced or lazy."""
+    """A NumPy array, unless the image is lazy, traced or on an accelerator."""
     if is_lazy(image) and np.isnan(image.shape).any():
         raise InputError("the Dask array has unknown chunk sizes: call its compute_chunk_sizes() first")
-    return image if is_lazy(image) or (hasattr(image, "shape") and is_traced(image)) else np.asarray(image)
+    return image if is_lazy(image) or is_on_device(image) else np.asarray(image)
 
 
 def split_mask(image: Any) -> tuple[Any, Any]:
@@ -110,10 +111,11 @@ def masked_like(image: Any, result: Any) -> Any:
 def broadcast_valid(valid: Any, image: Any, optional_axes: list[int | None]) -> Any:
     """`valid` in the image's shape. It may lack the first of the optional axes, or the first few."""
     mask, shape = as_array(valid), image.shape
-    mask = np.asarray(mask) if is_lazy(mask) and not is_lazy(image) else mask
+    is_elsewhere = not is_lazy(image) if is_lazy(mask) else not (is_on_device(image) or is_traced(mask))
+    mask = np.asarray(mask) if is_elsewhere else mask
     if mask.dtype != bool:
         raise InputError(f"valid must hold True where a pixel has data and False elsewhere, got {mask.dtype}")
-    xp = mask.__array_namespace__() if is_traced(mask) else np
+    xp = namespace(mask)
     axes = [axis for axis in optional_axes if axis is not None]
     for lacking in (axes[:count] for count in range(len(axes) + 1)):
         wanted = tuple(side for axis, side in enumerate(shape) if axis not in lacking)
@@ -161,13 +163,3 @@ def batch_members(images: Any, valid: Any, batch_axis: Any, **layout: Any) -> tu
         optional = [None if channel is None else order[channel + 1], stack, batch]
         valid = broadcast_valid(valid, array, optional).transpose(order)
     return array.transpose(order), valid, layout | inner
-
-
-def lacks_colour_noise(rgb: Any) -> Any:
-    """Whether it is grey or a single stain stored as RGB, whose repeated noise would look like detail."""
-    xp = rgb.__array_namespace__()
-    values = rgb.reshape(-1, 3)[:: (rgb.size >> 15) | 1].T  # noise shows in any ten thousand pixels
-    others, missing = xp.roll(values, 1, 0), values != values
-    is_copy = xp.all((values == others) | missing | (others != others), 1)
-    is_constant = xp.where(missing, np.inf, values).min(1) >= xp.where(missing, -np.inf, values).max(1)
-    return xp.any(is_copy | is_constant)

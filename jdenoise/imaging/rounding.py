@@ -1,9 +1,9 @@
 """Rounding a picture to whole numbers without moving its local mean."""
 
-from collections.abc import Sequence
-from typing import Any
-
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jdenoise.imaging.smoothing import local_mean
 
@@ -16,20 +16,23 @@ _BIASED = 0.25
 _STEPS = (np.array([0.4142135624, 0.5698402910, 0.7548776662, 0.6180339887]) * 2**32).astype(np.uint32)
 
 
-def rounded(picture: Any, is_counted: Any = True, corner: Sequence[int] = (0, 0, 0)) -> Any:
-    """NumPy or JAX floats `(*spatial, channels)` as whole numbers: the nearest, unless that is biased.
+def rounded(
+    picture: Array,
+    is_counted: ArrayLike = True,
+    corner: ArrayLike | None = None,
+    extent: ArrayLike | None = None,
+) -> Array:
+    """Floats `(*spatial, channels)` as whole numbers: the nearest, unless that is biased.
 
     Where the picture is flat between two levels, as at 0.3 photons, all pixels would be rounded the same way.
     There an ordered dither mixes the two levels. `corner` is the place of the first pixel in the whole image,
-    so that the dither does not depend on the windows.
+    so that the dither does not depend on the windows. What lies beyond `extent` is padding.
     """
-    xp, nearest = picture.__array_namespace__(), picture.round()
-    error = xp.where(is_counted, picture - nearest, 0).astype(np.float32)
-    is_biased = local_mean(error, octaves=3) ** 2 > _BIASED**2 * local_mean(error**2, octaves=3)
-    places = xp.indices(picture.shape, np.uint32, sparse=True)
-    starts = (*corner[: picture.ndim - 1], 0)
-    phase: Any = sum(
-        (p + k) * step for p, k, step in zip(places, starts, _STEPS[-picture.ndim :], strict=True)
-    )
-    threshold = ((phase >> 9).astype(np.float32) + 0.5) / 2**23
+    nearest = jnp.round(picture)
+    error = jnp.where(is_counted, picture - nearest, 0).astype(jnp.float32)
+    is_biased = local_mean(error, extent, 3) ** 2 > _BIASED**2 * local_mean(error**2, extent, 3)
+    starts = jnp.zeros(picture.ndim, jnp.uint32) if corner is None else jnp.pad(jnp.uint32(corner), (0, 1))
+    places = jnp.indices(picture.shape, jnp.uint32, sparse=True)
+    phase = sum((p + k) * step for p, k, step in zip(places, starts, _STEPS[-picture.ndim :], strict=True))
+    threshold = (jnp.right_shift(phase, 9).astype(jnp.float32) + 0.5) / 2**23
     return nearest + (is_biased & (error > threshold)) - (is_biased & (error < threshold - 1))

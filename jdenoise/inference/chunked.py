@@ -13,11 +13,12 @@ import dask
 import dask.array as da
 import numpy as np
 
+from jdenoise.core.backends import Settings
 from jdenoise.errors import JdenoiseWarning, warn
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.outcome import Tally, require_storable
+from jdenoise.inference.outcome import Outcome, require_storable
 from jdenoise.inference.plan import Plan
-from jdenoise.inference.threads import MOST_VALUES, finished
+from jdenoise.inference.threads import MOST_VALUES, denoise_cut
 from jdenoise.inference.windows import Grid, Region
 
 # The sizes of the windows that this process is working on.
@@ -40,6 +41,7 @@ def denoise_lazily(picture: Picture, plans: list[Plan], dtype: np.dtype) -> da.A
         None if mask is None else _sources(mask, plan.grid),
         dask.delayed(plans, traverse=False),  # as one node of the graph, the model goes to each worker once
         dtype,
+        dask.delayed(Settings.current(), traverse=False),
         chunks=(
             *(tuple(high - low for _, low, high in spans) for spans in plan.grid.spans),
             colours.shape[-1:],
@@ -71,17 +73,21 @@ def _read(array: da.Array, window: Region) -> np.ndarray:
     return array[window].compute(scheduler=dask.get)
 
 
-def _denoise_block(pixels: Any, valid: Any, plans: list[Plan], dtype: np.dtype, block_id: Any) -> np.ndarray:
-    window, tally = plans[0].grid.at(block_id), Tally(dtype)
+def _denoise_block(
+    pixels: Any, valid: Any, plans: list[Plan], dtype: np.dtype, settings: Settings, block_id: Any
+) -> np.ndarray:
+    cut, outcome = plans[0].grid.at(block_id), Outcome()
     parts: list[np.ndarray] = []
-    with _room_for(plans[0].grid, plans[-1].channels.stop):
-        pixels, valid = (part(window.source) if callable(part) else part for part in (pixels, valid))
+    with _room_for(plans[0].grid, plans[-1].channels.stop), settings.applied():
+        pixels, valid = (part(cut.source) if callable(part) else part for part in (pixels, valid))
         require_storable(pixels, dtype)
         for plan in plans:
             own_valid = None if valid is None else valid[..., plan.channels]
-            part, counts = finished(plan, window, pixels[..., plan.channels], own_valid, dtype)
-            parts, tally = [*parts, part], tally + counts
-    tally.report(plans[0].model, expects_change=False, warn=_warn_client)  # one block may well be empty
+            part, own = denoise_cut(plan, cut, pixels[..., plan.channels], own_valid, dtype)
+            parts, outcome = [*parts, part], outcome + own
+    outcome.tell(
+        plans[0].model, dtype, expects_change=False, warn=_warn_client
+    )  # one block may well be empty
     return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
 
 

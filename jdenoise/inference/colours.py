@@ -47,8 +47,8 @@ class _Adapter(Denoiser):
     def keeps_significant(self) -> bool:  # type: ignore[override]
         return self.model.keeps_significant
 
-    def _warn_of_failure(self, report: Report) -> None:
-        self.model._warn_of_failure(report)
+    def _with_warning(self, image: Array, report: Report) -> Array:
+        return self.model._with_warning(image, report)
 
 
 class GreyThroughColour(_Adapter):

@@ -1,25 +1,30 @@
-"""What every road runs on a window: fill its gaps, mend it, whiten its noise, denoise it, and go back.
+"""What is run on every window: change its units, fill its gaps, whiten its noise, denoise it, and go back.
 
-These are pure functions of arrays and pytrees. Pictures are `(*spatial, channels)`, in typical deviations of
-the noise about the image's mean.
+These are pure functions of arrays and pytrees. Pictures are `(*spatial, channels)`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jdenoise.core.branching import rarely
-from jdenoise.core.denoiser import Denoiser
+from jdenoise.core.checks import surely
+from jdenoise.core.denoiser import Denoiser, Spacing, is_fitted
 from jdenoise.core.module import Module, static
 from jdenoise.core.report import Solution
+from jdenoise.imaging.rounding import rounded
 from jdenoise.imaging.smoothing import extended
+from jdenoise.inference.programs import run, run_in_full_precision
 from jdenoise.inference.stacks.denoiser import AlongStack
 from jdenoise.noise.clipping import Clipping, within_limits
-from jdenoise.noise.mending import mended
+from jdenoise.noise.defects import without_defects
 from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.removal import Removal, Units
 from jdenoise.noise.significance import with_significant
 from jdenoise.noise.whitening import Whitening
 
@@ -28,26 +33,39 @@ class Solver(Module):
     """A model, for voxels of one size. That size can choose its way through a volume, and so is static."""
 
     model: Denoiser
-    spacing: Any = static()
+    spacing: Spacing | None = static()
 
-    def __call__(self, white: Array, sigma: Any, extent: Any, **gaps: Any) -> Solution:
+    def __call__(self, white: Array, sigma: Array, extent: ArrayLike | None, **gaps: Array) -> Solution:
         return self.model.solve_at_noise(white, sigma, mean=0.0, spacing=self.spacing, extent=extent, **gaps)
 
-    def around_gaps(self, white: Array, sigma: Any, extent: Any, usable: Array) -> Solution:
+    def around_gaps(self, white: Array, sigma: Array, extent: ArrayLike | None, usable: Array) -> Solution:
         return self(white, sigma, extent, usable=usable)
 
 
-class Removal(NamedTuple):
-    """What is the same for every window of an image. A part that the noise does not need is None."""
+class Recipe(Module):
+    """How each window of some channels is denoised, by `jd.denoise` and in training.
 
-    solver: Solver | None
-    defects: NoiseModel | None
-    whitening: Whitening | None
-    clipping: Clipping | None
-    sigma: Any  # what the model is to take the whitened noise for
-    share: Any  # how much of the noise's deviation it then removes
-    pile_ups: Any = None  # black and white, which the result is not to pass
-    colours: Any = None  # the mixtures of channels in which what stands out of the noise is given back
+    Attributes:
+        colours: the mixtures of channels in which what stands out of the noise is given back, if it is.
+        has_only_defects: whether there is no other noise, so that the solver has nothing to do.
+        may_have_gaps: False promises that no pixel is missing, NaN or too extreme for noise to show.
+    """
+
+    solver: Solver
+    removal: Removal
+    colours: ArrayLike | None = None
+    has_only_defects: bool = static(False)
+    may_have_gaps: bool = static(True)
+
+
+class Window(NamedTuple):
+    """The pixels of one window, as floats in the picture's own units."""
+
+    pixels: ArrayLike
+    valid: ArrayLike | None = None  # False where a pixel is missing
+    variation: ArrayLike = 1.0  # the noise's factor at each pixel
+    extent: ArrayLike | None = None  # the shape of the part that is not padding
+    corner: ArrayLike | None = None  # its place in the picture, if the result is to be whole numbers
 
 
 @contextmanager
@@ -58,57 +76,87 @@ def with_broadcasting() -> Iterator[None]:
 
 
 @with_broadcasting()
-def denoise_window(
-    removal: Removal,
-    values: Any,
-    usable: Any,
-    variation: Any,
-    extent: Any,
-    call: Callable[..., Any] = lambda step, *arguments: step(*arguments),
-) -> Solution:
-    """The denoised `values`, with the model's report.
+def denoise_window(recipe: Recipe, window: Window) -> tuple[Solution, Array]:
+    """The denoised pixels with the model's report, and where they hold a result.
 
-    Args:
-        usable: False where a value is to take no part, or None if all do.
-        variation: the noise's factor at each pixel.
-        extent: the shape of the part that is not padding, or None for a picture that is no window.
-        call: runs a step. Compiling each on its own lets all kinds of noise share the model's program.
+    In a plain call each step is compiled on its own, so that all kinds of noise share the model's program.
     """
-    solver, defects, whitening, clipping, sigma, share, pile_ups, colours = removal
+    units, (pixels, valid, _, extent, corner) = recipe.removal.units, window
+    # In deviations of the noise, wider floats than JAX's would only take memory.
+    like = recipe.removal.sigma if is_fitted(recipe.solver.model) else None
+    values, usable = run_in_full_precision(_to_core, units, pixels, valid, like)
+    has_gaps = recipe.may_have_gaps and not surely(usable)
+    solution = _without_noise(recipe, values, usable if has_gaps else None, window)
+    denoised, is_result = run_in_full_precision(
+        _from_core, units, pixels, values, solution.image, usable, corner, extent
+    )
+    return solution._replace(image=denoised), is_result
+
+
+def _to_core(units: Units, pixels: Array, valid: Array | None, like: Array | None) -> tuple[Array, Array]:
+    """The pixels in the core's units, and which are usable: not missing, nor too extreme for noise."""
+    origin, unit, reach = (number.astype(pixels.dtype) for number in units[:3])
+    usable = abs(pixels - origin) < reach
+    usable = usable if valid is None else usable & valid
+    values = (jnp.where(usable, pixels, origin) - origin) / unit
+    return values if like is None else values.astype(like.dtype), usable
+
+
+def _from_core(
+    units: Units,
+    pixels: Array,
+    values: Array,
+    denoised: Array,
+    usable: Array,
+    corner: Array | None,
+    extent: Array | None,
+) -> tuple[Array, Array]:
+    unit, low, high = (number.astype(pixels.dtype) for number in (units.unit, units.low, units.high))
+    # Only the change is scaled back, so the picture keeps its own precision.
+    result = pixels + unit * (denoised - values).astype(pixels.dtype)
+    # The change of units must not carry a value past black or white.
+    result = jnp.where((pixels >= low) & (pixels <= high), result.clip(low, high), result)
+    is_result = usable & units.has_noise
+    return result if corner is None else rounded(result, is_result, corner, extent), is_result
+
+
+def _without_noise(recipe: Recipe, values: Array, usable: Array | None, window: Window) -> Solution:
+    _, defects, whitening, clipping, pile_ups, sigma, fraction = recipe.removal
+    solver, variation, extent = recipe.solver, window.variation, window.extent
     inside = values.shape[:-1] if extent is None else extent
     if usable is not None:
-        values = call(without_gaps, values, usable, inside)
+        values = run(_without_gaps, values, usable, inside)
     valid = True if usable is None else usable
     if defects is not None:
-        values = call(mended, defects, values, valid, variation, inside)
-    if solver is None:
-        return call(Solution.of, values)
+        values = run(without_defects, defects, values, valid, variation, inside)
+    if recipe.has_only_defects:
+        return run(Solution.of, values)
     stabilised = white = values
     if whitening is not None:
-        stabilised, white = call(Whitening.forward, whitening, values, variation, inside)
+        stabilised, white = run(Whitening.forward, whitening, values, variation, inside)
     if usable is not None and isinstance(solver.model, AlongStack):  # other frames may have what one lacks
-        solution = call(Solver.around_gaps, solver, white, sigma, extent, usable)
+        solution = run(Solver.around_gaps, solver, white, sigma, extent, usable)
     else:
-        solution = call(Solver.__call__, solver, white, sigma, extent)
+        solution = run(Solver.__call__, solver, white, sigma, extent)
     denoised = solution.image
-    if colours is not None:
-        denoised = call(with_significant, white, denoised, sigma, colours, valid, inside)
+    if recipe.colours is not None:
+        denoised = run(with_significant, white, denoised, sigma, recipe.colours, valid, inside)
     if whitening is not None:
         forward = values, stabilised, white
-        denoised = call(Whitening.inverse, whitening, denoised, forward, variation, inside, valid, share)
+        denoised = run(Whitening.inverse, whitening, denoised, forward, variation, inside, valid, fraction)
     if clipping is not None:
-        denoised = call(Clipping.undo, clipping, denoised, values, variation, share)
+        denoised = run(Clipping.undo, clipping, denoised, values, variation, fraction)
     if pile_ups is not None:
-        denoised = call(within_limits, denoised, values, *pile_ups, inside)
+        denoised = run(within_limits, denoised, values, *pile_ups, inside)
     if defects is not None:
-        denoised = call(_where_noisy, defects, denoised, values)
+        denoised = run(_where_noisy, defects, denoised, values)
     return solution._replace(image=denoised)
 
 
-def _where_noisy(noise: NoiseModel, denoised: Array, mended: Array) -> Array:
+def _where_noisy(noise: NoiseModel, denoised: Array, corrected: Array) -> Array:
     """A channel may have defects and no other noise."""
-    return jax.numpy.where(noise.sigma + noise.gain + noise.speckle > 0, denoised, mended)
+    return jnp.where(noise.sigma + noise.gain + noise.speckle > 0, denoised, corrected)
 
 
-def without_gaps(values: Array, usable: Array, extent: Any) -> Array:
+def _without_gaps(values: Array, usable: Array, extent: ArrayLike) -> Array:
     return rarely(~usable.all(), lambda: extended(values, usable, extent), values)

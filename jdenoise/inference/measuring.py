@@ -1,6 +1,5 @@
 """`estimate_noise`: the estimator's edge, which samples a picture, and tells the user what was found."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -8,29 +7,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdenoise.core.checks import is_traced
+from jdenoise.core.backends import map_batched, namespace, on_its_device
+from jdenoise.core.checks import is_traced, surely
 from jdenoise.errors import InputError, unknown_name, warn
 from jdenoise.imaging import labelled
-from jdenoise.imaging.pictures import Picture, batch_members
+from jdenoise.imaging.pictures import Picture, as_array, batch_members
 from jdenoise.inference.colours import in_passes
 from jdenoise.inference.core import with_broadcasting
-from jdenoise.inference.programs import QUICKLY_COMPILED, call_compiled
-from jdenoise.noise import EXPECTABLE
-from jdenoise.noise.along_stack import frame_levels, typical_frames, without_texture
-from jdenoise.noise.clipping import proven_limits
-from jdenoise.noise.estimation import BLOCKS, read_noise, read_white_noise, shipped_weights
-from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import (
-    FAR,
+from jdenoise.inference.programs import run, run_in_full_precision, run_on_host_numbers
+from jdenoise.inference.sampling import (
     MOST_FRAMES,
-    Expected,
     Sample,
-    extremes,
-    has_colour_noise,
+    Sampler,
     sample_of_stack,
     sampled_frames,
     take_sample,
 )
+from jdenoise.noise import EXPECTABLE
+from jdenoise.noise.along_stack import (
+    at_one_level,
+    frame_levels,
+    in_units_of_scene,
+    typical_frames,
+    without_texture,
+)
+from jdenoise.noise.clipping import limits_of
+from jdenoise.noise.estimation import BLOCKS, read_noise, read_white_noise, shipped_weights
+from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.sample import Expected, Patches, patches_of
 from jdenoise.noise.spectrum import BLOCK
 
 _SUSPICIONS = {
@@ -85,8 +89,13 @@ def estimate_noise(
     expected = expected_kinds(expect)
 
     def noise_of(image: Any, valid: Any) -> NoiseModel:
-        picture = Picture.of(image, valid=valid, **layout)
-        estimate = (measure_picture if stack_axis is None else measure_stack)(picture, expected)
+        with on_its_device(image) as local:
+            picture = Picture.of(local, valid=valid, **layout)
+            estimate = (
+                measure_picture(Sampler(picture), expected)
+                if stack is None
+                else measure_stack(picture, expected)
+            )
         warn_of_suspicion(estimate)
         return estimate.noise
 
@@ -99,7 +108,7 @@ def estimate_noise(
     images, masks, layout = batch_members(image, valid, batch, **layout)
     if not is_traced((images, masks)):
         return [noise_of(images[k], None if masks is None else masks[k]) for k in range(len(images))]
-    noises = jax.lax.map(lambda member: noise_of(*member), (images, masks))
+    noises = map_batched(lambda member: noise_of(*member), (images, masks))
     return [jax.tree.map(lambda field, k=k: field[k], noises) for k in range(len(images))]
 
 
@@ -111,7 +120,7 @@ def estimate_sigma(image: Any, *, channel_axis: int | str | None = "auto") -> An
     array, valid, channel_axis, batch, _ = labelled.unlabelled(image, None, channel_axis, None, None)
     if batch is not None:
         raise InputError(f"sigma is measured in one image: select one along {image.dims[batch]!r}")
-    return measure_picture(Picture.of(array, channel_axis, valid)).sigma
+    return measure_picture(Sampler(Picture.of(array, channel_axis, valid))).sigma
 
 
 def expected_kinds(expect: str | Iterable[str]) -> Expected:
@@ -126,7 +135,7 @@ def warn_of_suspicion(estimate: Estimate) -> None:
     for kind in () if is_traced(estimate) else np.compress(estimate.suspected, EXPECTABLE):
         warn(
             f"{_SUSPICIONS[kind]}. That could be signal, so it is kept: to remove it, "
-            f"use estimate_noise(image, expect='{kind}') or --expect {kind}"
+            f"pass expect='{kind}' or --expect {kind}"
         )
 
 
@@ -135,28 +144,31 @@ def has_noisy_alpha(picture: Picture) -> bool:
         return False
     sample = take_sample(Picture(picture.alpha, picture.alpha[..., :0], None, -1))
     # Real transparency is mostly constant, and so is not worth measuring.
-    is_changing = np.count_nonzero(np.diff(sample.pieces, axis=-2)) > sample.pieces.size / 2
+    is_changing = (sample.pieces[..., 1:, :] != sample.pieces[..., :-1, :]).sum() > sample.pieces.size / 2
     return bool(is_changing and measure(sample, as_colour=False).sigma)
 
 
+def white_noise(sample: Sample, sigma: Any) -> NoiseModel:
+    """Noise of a stated `sigma`, with the limits at which the sample proves that it was clipped."""
+    low, high = _limits(sample, sigma, 0.0)
+    return NoiseModel(sigma, low=low, high=high).pruned()
+
+
 @with_broadcasting()
-def measure_picture(picture: Picture, expected: Expected = _NOTHING, as_colour: Any = None) -> Estimate:
+def measure_picture(sampler: Sampler, expected: Expected = _NOTHING, as_colour: Any = None) -> Estimate:
     """`as_colour` is `has_colour_noise`, where the caller knows it."""
-    as_colour = has_colour_noise(picture) if as_colour is None else as_colour
-    return _measure_any(
-        functools.partial(take_sample, picture), picture.colours.shape[-1], expected, as_colour
-    )
+    as_colour = sampler.has_colour_noise if as_colour is None else as_colour
+    return _measure_any(sampler, sampler.picture.colours.shape[-1], expected, as_colour)
 
 
 @with_broadcasting()
 def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any = None) -> Estimate:
     """Like `measure_picture`. The noise of grey frames has an entry for each, where their levels differ."""
-    as_colour = has_colour_noise(stack) if as_colour is None else as_colour
+    as_colour = Sampler(stack).has_colour_noise if as_colour is None else as_colour
     stack = stack.mapped(jax.lax.stop_gradient) if is_traced(stack) else stack
     sampled, length = sampled_frames(stack), len(stack.colours)
     sample = sample_of_stack(stack, sampled)
-    pieces, xp = sample.pieces, sample.pieces.__array_namespace__()
-    frames, *_, channels = pieces.shape
+    frames, *_, channels = sample.pieces.shape
 
     def measured(some: Any) -> Estimate:
         joined = Sample(
@@ -165,28 +177,25 @@ def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any 
         return _measure_any(joined.of_channels, channels, expected, as_colour)
 
     count = min(-(-frames // 4), _FRAMES_READ)
-    recorded = measured(pieces[(np.arange(count) * 2 + 1) * frames // (2 * count)])
-    if frames == 1 or min(pieces.shape[2:4]) < BLOCK:
+    recorded = measured(sample.pieces[(np.arange(count) * 2 + 1) * frames // (2 * count)])
+    if frames == 1 or min(sample.pieces.shape[2:4]) < BLOCK:
         return recorded
     # Limits and defects show only in the frames as they were recorded.
     own = {
         name: getattr(recorded.noise, name) for name in ("low", "high", "salt_and_pepper", *expected.kinds)
     }
-    origin, unit, plain, powers, tones = _regressed(sample, recorded.noise)
-    order, factors = (part[:count] for part in _run(typical_frames, powers))
-    # At one level, or a difference between these frames would pass for an effect of their brightness.
-    typical = order.astype(np.int32)
-    chosen, axes = plain[typical], (1, 2, 3)
-    means = xp.nansum(chosen, axes, keepdims=True) / (chosen == chosen).sum(axes, keepdims=True).clip(1)
-    estimate = measured(origin + unit * (means + factors.reshape(-1, 1, 1, 1, 1) * (chosen - means)))
+    origin, span, plain, powers, tones = _regressed(sample, recorded.noise)
+    typical, factors = (part[:count] for part in _numbers(typical_frames, powers))
+    estimate = measured(as_array(run_in_full_precision(at_one_level, plain, typical, factors, origin, span)))
     noise = estimate.noise.replace(**own)
     if channels == 1 and length <= MOST_FRAMES:
         if frames < length:  # for a level, a little of each frame is enough
-            origin, unit, _, powers, tones = _regressed(
+            origin, span, _, powers, tones = _regressed(
                 sample_of_stack(stack, np.arange(length)), recorded.noise
             )
-            typical = xp.asarray(sampled, np.int32)[typical]
-        levels = _run(frame_levels, powers, noise.deviation(origin + unit * tones) / unit, typical, factors)
+            typical = namespace(typical).asarray(sampled, np.int32)[typical]
+        brightness = origin + span * _on_host(tones)
+        levels = _numbers(frame_levels, powers, noise.deviation(brightness) / span, typical, factors)
         noise = noise.replace(
             sigma=noise.sigma * levels, gain=noise.gain * levels**2, speckle=noise.speckle * levels
         )
@@ -194,13 +203,12 @@ def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any 
 
 
 def _regressed(sample: Sample, recorded: NoiseModel) -> tuple[Any, ...]:
-    """The origin and the unit of a stack's sample, and `without_texture` in those, with impulses left out."""
-    if (impulses := recorded.salt_and_pepper) is not None:
-        pieces = sample.pieces
-        is_impulse = (impulses > 0) & ((pieces == recorded.low) | (pieces == recorded.high))
-        sample = sample._replace(pieces=pieces.__array_namespace__().where(is_impulse, np.nan, pieces))
-    origin, unit = sample.scene_range()
-    return origin, unit, *_run(without_texture, sample.in_units(origin, unit).pieces)
+    """The origin and the span of a stack's sample, and `without_texture` in those, with impulses left out."""
+    has_impulses = recorded.salt_and_pepper is not None and recorded.salt_and_pepper > 0
+    low, high = (namespace(has_impulses).where(has_impulses, limit, np.nan) for limit in recorded.limits)
+    origin, span, scaled = run_in_full_precision(in_units_of_scene, sample.pieces, low, high)
+    with jax.enable_x64(False):
+        return *map(_on_host, (origin, span)), *run(without_texture, scaled, is_large=True)
 
 
 def _measure_any(
@@ -210,11 +218,11 @@ def _measure_any(
         return _measure(sample_of, count, expected, as_colour=bool(as_colour))
     sample = sample_of(slice(None))
 
-    def run(of_pass: Callable[[Any], Any]) -> Estimate:
-        return _measure_together(sample._replace(pieces=of_pass(sample.pieces)), expected, as_colour)
+    def of_one_pass(of_pass: Callable[[Any], Any]) -> Estimate:
+        return _measure_together(sample.with_pieces(of_pass(sample.pieces)), expected, as_colour)
 
-    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda: run(jnp.asarray)))
-    passes = in_passes(run, as_colour, jax.tree.unflatten(structure, map(jnp.zeros_like, leaves)))
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda: of_one_pass(jnp.asarray)))
+    passes = in_passes(of_one_pass, as_colour, jax.tree.unflatten(structure, map(jnp.zeros_like, leaves)))
     noise = jax.tree.map(lambda field: jnp.where(as_colour, field[0], field[:, 0]), passes.noise)
     if noise.spectrum is not None:
         # In the form of colour noise. Channels that repeat each other have one spectrum anyway.
@@ -224,9 +232,9 @@ def _measure_any(
 
 
 @with_broadcasting()
-def measure_pass(picture: Picture, as_colour: Any) -> Estimate:
+def measure_pass(sampler: Sampler, expected: Expected, as_colour: Any) -> Estimate:
     """Of one of the pictures that `in_passes` makes."""
-    return _measure_together(take_sample(picture), _NOTHING, as_colour)
+    return _measure_together(sampler(), expected, as_colour)
 
 
 def measure(sample: Sample, *, as_colour: bool) -> Estimate:
@@ -239,10 +247,10 @@ def _measure(
 ) -> Estimate:
     if as_colour or count == 1:
         return _measure_together(sample_of(slice(None)), expected)
-    if is_traced(first := sample_of(slice(1))):
+    if is_traced((first := sample_of(slice(1))).pieces):
         channels = jnp.moveaxis(sample_of(slice(None)).pieces, -1, 0)[..., None]
-        noise, sigmas, suspected = jax.lax.map(
-            lambda pieces: _measure_together(first._replace(pieces=pieces), expected), channels
+        noise, sigmas, suspected = map_batched(
+            lambda pieces: _measure_together(first.with_pieces(pieces), expected), channels
         )
         return Estimate(noise, jnp.sqrt((sigmas**2).mean()), suspected.any(0))
     # One sample at a time, which bounds the memory for hundreds of channels.
@@ -257,42 +265,53 @@ def _measure(
 
 def _measure_together(sample: Sample, expected: Expected, is_colour: Any = True) -> Estimate:
     """The noise in a sample of one channel, or of RGB, which is one channel thrice unless it `is_colour`."""
-    if is_traced(sample):
-        sample = sample._replace(pieces=jax.lax.stop_gradient(sample.pieces))
-    pieces, xp, channels = sample.pieces, sample.pieces.__array_namespace__(), sample.pieces.shape[-1]
-    origin, unit = sample.scene_range()
-    scaled = sample.in_units(origin, unit)
-    if min(pieces.shape[1:3]) < BLOCK:
+    if is_traced(sample.pieces):
+        sample = sample.with_pieces(jax.lax.stop_gradient(sample.pieces))
+    (_, height, width, channels), origin, span = sample.pieces.shape, *map(_on_host, sample.scene[:2])
+    if min(height, width) < BLOCK:
         if expected.kinds:
             raise InputError(
-                f"expect needs at least {BLOCK}x{BLOCK} pixels, got {pieces.shape[1:3]}: state the noise"
+                f"expect needs at least {BLOCK}x{BLOCK} pixels, got {height, width}: state the noise"
             )
-        sigma = unit * _run(read_white_noise, scaled.triples())
-        return _plain(Estimate(NoiseModel(sigma), sigma, xp.zeros(len(EXPECTABLE), bool)), channels)
-    fields = _run(read_noise, shipped_weights(), scaled.excerpt(BLOCKS, expected, is_colour))
-    sigma, suspected = unit * fields.pop("rms"), fields.pop("suspected")
+        sigma = span * run_on_host_numbers(read_white_noise, sample.pixels, sample.scene, sample.triples())
+        return _plain(Estimate(NoiseModel(sigma), sigma, np.zeros(len(EXPECTABLE), bool)), channels)
+    fields = _numbers(read_noise, shipped_weights(), patches(sample, BLOCKS, expected, is_colour))
+    sigma, suspected = span * fields.pop("rms"), fields.pop("suspected")
     impulses = fields.pop("salt_and_pepper")
     if channels == 1:
         fields = {name: v[0] if name != "variation" and v.ndim else v for name, v in fields.items()}
-    noise = NoiseModel(**fields, opponent=channels == 3).rescaled(unit, origin)
-    # From the pixels themselves, since a limit is told by equality.
-    limits = proven_limits(xp.where(abs(scaled.pieces) < FAR, pieces, np.nan), sigma)
-    low, high = xp.where(impulses > 0, xp.stack(extremes(pieces)), xp.stack(limits))
+    noise = NoiseModel(**fields, opponent=channels == 3).rescaled(span, origin)
+    low, high = _limits(sample, sigma, impulses)
     has_offset = (abs(noise.offset) > _ROUNDING * sigma) & (noise.gain + noise.speckle > 0)
     noise = noise.replace(
-        low=low, high=high, salt_and_pepper=impulses, offset=xp.where(has_offset, noise.offset, 0)
+        low=low, high=high, salt_and_pepper=impulses, offset=0.0 + noise.offset * has_offset
     )
     return _plain(Estimate(noise, sigma, suspected & ~np.isin(EXPECTABLE, expected.kinds)), channels)
 
 
-def _run(step: Callable[..., Any], *arguments: Any) -> Any:
-    """With JAX's usual floats, and in a plain call with results that have all of NumPy's range."""
+def patches(sample: Sample, blocks: int, expected: Expected, is_colour: Any = True) -> Patches:
+    """What the estimator reads of a sample whose pieces have at least a block's size."""
+    places = sample.places(blocks)
+    return run_in_full_precision(patches_of, sample.pixels, sample.scene, places, expected, is_colour)
+
+
+def _limits(sample: Sample, sigma: Any, impulses: Any) -> Any:
+    if surely(~sample.scene.may_be_clipped & (impulses == 0)):
+        return -np.inf, np.inf
+    return run_on_host_numbers(limits_of, sample.pixels, sample.scene, 1.0 * sigma, 1.0 * impulses)
+
+
+def _numbers(step: Callable[..., Any], *arguments: Any) -> Any:
+    """A step of the estimator, in JAX's usual floats, whose results are few."""
     with jax.enable_x64(False):
-        if is_traced(arguments):
-            return jax.jit(step)(*arguments)
-        with jax.core.eval_context():  # a plain array may be measured inside someone else's trace
-            results = call_compiled(step, *arguments, options=QUICKLY_COMPILED)
-    return jax.tree.map(lambda part: np.asarray(part, bool if part.dtype == bool else float), results)
+        return jax.tree.map(_on_host, run(step, *arguments, is_large=True))
+
+
+def _on_host(numbers: Any) -> Any:
+    """In a plain call, with all the range that a picture's units may need."""
+    if is_traced(numbers):
+        return numbers
+    return np.asarray(numbers, float if numbers.dtype.kind == "f" else None)
 
 
 def _plain(estimate: Estimate, channels: int) -> Estimate:

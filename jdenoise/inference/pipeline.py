@@ -1,12 +1,11 @@
 """`denoise`: the edge, which takes an array apart, has its windows run, and puts it together again.
 
-It alone knows the kind of array, and so chooses who runs the windows: threads, Dask, or `lax.map` in a trace.
+It alone knows the kind of array, and so chooses who runs the windows: threads, Dask, or the array's device.
 """
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import jax
@@ -14,20 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jdenoise.core.backends import is_on_device, namespace, on_its_device
 from jdenoise.core.checks import is_traced, require_real
 from jdenoise.errors import InputError, warn
 from jdenoise.imaging import labelled
 from jdenoise.imaging.pictures import Picture, as_array, batch_members, is_lazy, masked_like
 from jdenoise.inference.core import with_broadcasting
-from jdenoise.inference.measuring import has_noisy_alpha
+from jdenoise.inference.measuring import expected_kinds, has_noisy_alpha
+from jdenoise.inference.on_device import denoise_in_trace, denoise_on_device
 from jdenoise.inference.outcome import require_storable, result_dtype
-from jdenoise.inference.plan import Plan
+from jdenoise.inference.plan import Plan, make_plans
+from jdenoise.inference.programs import is_compilable
 from jdenoise.inference.request import Request, warn_of_noise
+from jdenoise.inference.sampling import Sampler
 from jdenoise.inference.stacks.runs import denoise_stack
 from jdenoise.inference.threads import denoise_in_threads
-from jdenoise.inference.traced import denoise_in_trace
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import has_colour_noise
 
 Progress = Callable[[float, float], None]
 
@@ -38,6 +39,7 @@ def denoise(
     *,
     sigma: Any = None,
     noise: NoiseModel | Sequence[NoiseModel] | None = None,
+    expect: str | Iterable[str] = (),
     strength: Any = 1.0,
     valid: Any = None,
     channel_axis: int | str | None = "auto",
@@ -62,6 +64,7 @@ def denoise(
         sigma: the deviation of white noise, in the image's units. It may be one for each image of a batch,
             or else for each grey frame of a stack.
         noise: any other noise, or in a batch a list of them. With neither, `estimate_noise` measures it.
+        expect: what else is noise when that is measured, as in `estimate_noise`.
         strength: a factor on the noise. Below 1 keeps more grain, and 0 changes nothing.
         valid: True where a pixel has data. It has the image's shape, or lacks its channel axis, and
             then its stack and batch axes.
@@ -90,18 +93,19 @@ def denoise(
         sigma, noise = None, NoiseModel(sigma)
     if batch_axis is not None and isinstance(noise, list | tuple):
         each["noise"], noise = noise, None
-    request = Request(method, sigma, cast(NoiseModel | None, noise), strength, spacing, tile)
+    request = Request(
+        method, sigma, cast(NoiseModel | None, noise), strength, spacing, tile, expected_kinds(expect)
+    )
     array = as_array(image)
     require_real(array)
     dtype = result_dtype(dtype, array.dtype)
-    is_placed = isinstance(image, jax.Array) and not is_traced(image)
-    with jax.default_device(next(iter(image.devices()))) if is_placed else contextlib.nullcontext():
+    with on_its_device(image) as local:
         run = functools.partial(_denoise_each, dtype=dtype, progress=progress or (lambda done, total: None))
         if batch_axis is None:
-            (result,) = run([(_picture(image, valid, layout), request)])
+            (result,) = run([(_picture(local, valid, layout), request)])
         else:
-            result = _denoise_batch(run, request, image, valid, each, batch_axis, layout)
-    if is_placed and not is_traced(result):
+            result = _denoise_batch(run, request, local, valid, each, batch_axis, layout)
+    if isinstance(image, jax.Array) and not is_traced((image, result)):
         result = jax.device_put(result, image.sharding if image.committed else None)
     return masked_like(image, result) if source is image else labelled.labelled_like(source, result)
 
@@ -137,9 +141,21 @@ def _denoise_each(tasks: list[tuple[Picture, Request]], *, dtype: np.dtype, prog
             from jdenoise.inference.chunked import denoise_lazily
 
             return [picture.assembled(denoise_lazily(picture, plans, dtype)) for picture, plans in planned]
+        if is_on_device(planned[0][0].colours):
+            if is_compilable(planned[0][1][0].recipe):
+                return list(_each_on_device(planned, dtype, progress))
+            planned = [(jax.device_get(picture), plans) for picture, plans in planned]  # it may be NumPy code
         total = len(planned) if len(planned) > 1 else len(planned[0][1])  # images, or groups of channels
-        results = denoise_in_threads(planned, dtype, lambda share: progress(share * total, total))
+        results = denoise_in_threads(planned, dtype, lambda done: progress(done * total, total))
     return [picture.assembled(result) for (picture, _), result in zip(planned, results, strict=True)]
+
+
+def _each_on_device(
+    planned: list[tuple[Picture, list[Plan]]], dtype: np.dtype, progress: Progress
+) -> Iterator[Any]:
+    for done, (picture, plans) in enumerate(planned, 1):
+        yield picture.assembled(denoise_on_device(picture, plans, dtype))
+        progress(done, len(planned))
 
 
 def _denoise_stack(stack: Picture, request: Request, dtype: np.dtype, progress: Progress) -> Any:
@@ -156,7 +172,8 @@ def _part(progress: Progress, index: int, count: int) -> Progress:
 
 def _plans(picture: Picture, request: Request, dtype: np.dtype) -> list[Plan]:
     _require_denoisable(picture, dtype)
-    plans = request.plans(picture, as_colour=bool(has_colour_noise(picture)))
+    sampler = Sampler(picture)
+    plans = make_plans(sampler, request, as_colour=bool(sampler.has_colour_noise))
     if request.sigma is None and request.strength:
         warn_of_noise([plan.noise for plan in plans])
     return plans
@@ -195,7 +212,7 @@ def _denoise_batch(
         for k in range(count)
     ]
     results = run(tasks)
-    return (jnp if is_traced(results) else np).stack(results, axis)
+    return namespace(*results).stack(results, axis)
 
 
 def _are_alike(trees: Sequence[Any]) -> bool:
@@ -212,8 +229,9 @@ def _stacked(entries: Any) -> Any:
 def _require_denoisable(picture: Picture, dtype: np.dtype) -> None:
     """Refuse values that can be neither denoised nor kept."""
     colours, valid = picture.colours, picture.valid
-    if colours.dtype.kind in "biu" or is_lazy(colours) or np.isfinite(colours).all():
+    xp = namespace(colours)
+    if colours.dtype.kind in "biu" or is_lazy(colours) or xp.isfinite(colours).all():
         return
-    if count := np.count_nonzero(np.isinf(colours) if valid is None else np.isinf(colours) & valid):
+    if count := xp.count_nonzero(xp.isinf(colours) if valid is None else xp.isinf(colours) & valid):
         raise InputError(f"the image has {count} infinite pixel value(s): mark them as missing with valid")
     require_storable(colours, dtype)

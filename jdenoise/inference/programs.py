@@ -12,41 +12,58 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jdenoise.core.atomic import atomic_path
-from jdenoise.errors import InputError
+from jdenoise.core.backends import Settings, platform, policy
+from jdenoise.core.checks import is_traced
+from jdenoise.errors import InputError, warn
 
-# AVX-512 where there is any, and the order of work that needs least memory, since fresh pages cost a tenth of
-# the time. Leave matrix products to XLA's default library: where `xla_cpu_experimental_ynn_fusion_type` gives
-# them to Eigen, JAX 0.10.2 returns wrong rows from windows that run at once.
-COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
-# For a program of many small steps. The older code generator with fewer passes takes a third of the time, and
-# runs them as fast.
-QUICKLY_COMPILED = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+Result = TypeVar("Result")
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float)
 _COMPILING = threading.Lock()  # so that threads do not each compile the same program
 
 
-def call_compiled(step: Callable[..., Any], *arguments: Any, options: Any = ()) -> Any:
-    """`step(*arguments)`, compiled if every part of the arguments is this package's.
+def run(step: Callable[..., Result], *arguments: Any, is_large: bool = False) -> Result:
+    """`step(*arguments)`: as part of a trace, or else compiled if all the arguments are this package's.
 
     Other code may be NumPy, or read values that change between calls. It is called as it is, on NumPy arrays.
+    A step that `is_large` has many small operations, and is compiled with less effort.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    if not (_is_ours(structure) and all(isinstance(leaf, _NUMBERS) for leaf in leaves)):
+    if is_traced(leaves):
+        return (jax.jit(step) if is_large else step)(*arguments)
+    if not is_compilable(arguments):
         return step(*(np.array(part) if isinstance(part, jax.Array) else part for part in arguments))
-    settings = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-    with _COMPILING:
-        program = _program(step, structure, tuple(map(jax.typeof, leaves)), settings, options)
-    return program(*leaves)
+    with jax.core.eval_context():  # a plain array may be worked on inside someone else's trace
+        with _COMPILING:
+            program = _program(step, structure, tuple(map(jax.typeof, leaves)), Settings.current(), is_large)
+        return program(*leaves)
+
+
+def run_in_full_precision(step: Callable[..., Result], *arguments: Any) -> Result:
+    """Like `run`, for a step that sees a picture's own units, whose digits float32 may not hold."""
+    if is_traced(arguments):
+        return step(*arguments)
+    with jax.enable_x64(True):
+        results = run(step, *arguments)
+    return jax.tree.map(lambda x: np.asarray(x) if x.dtype == np.float64 else x, results)
+
+
+def run_on_host_numbers(step: Callable[..., Result], *arguments: Any) -> Result:
+    """Like `run_in_full_precision`, for a few numbers that the edge decides by."""
+    results = run_in_full_precision(step, *arguments)
+    return results if is_traced(results) else jax.device_get(results)
+
+
+def is_compilable(tree: Any) -> bool:
+    leaves, structure = jax.tree.flatten(tree)
+    return _is_ours(structure) and all(isinstance(leaf, _NUMBERS) for leaf in leaves)
 
 
 @functools.lru_cache(256)
@@ -60,28 +77,38 @@ def _is_ours(structure: Any) -> bool:
 
 
 @functools.lru_cache(256)
-def _program(step: Callable[..., Any], structure: Any, types: Any, settings: Any, options: Any) -> Any:
+def _program(step: Callable[..., Any], structure: Any, types: Any, settings: Settings, is_large: bool) -> Any:
     def flat(*leaves: Any) -> Any:
         return step(*jax.tree.unflatten(structure, leaves))
 
+    def exported() -> bytearray:
+        platforms = ["cpu"] if platform() == "cpu" else None  # the CPU need not be the default back end
+        return jax.export.export(jax.jit(flat), platforms=platforms)(*types).serialize()
+
     def stored(*leaves: Any) -> Any:
-        key = repr((_sources(), jax.__version__, jax.default_backend(), settings, structure, types))
+        key = repr((_sources(), jax.__version__, platform(), policy(), settings, structure, types))
         path = Path(folder, f"{step.__name__}-{hashlib.sha256(key.encode()).hexdigest()}-trace")
-        trace = _read_or_make(path, lambda: jax.export.export(jax.jit(flat))(*types).serialize())
-        return jax.export.deserialize(bytearray(trace)).call(*leaves)
+        return jax.export.deserialize(bytearray(_read_or_make(path, exported))).call(*leaves)
 
     folder = jax.config.values["jax_compilation_cache_dir"]
     has_cache = folder and jax.config.values["jax_enable_compilation_cache"] and Path(folder).is_dir()
     function = stored if has_cache else flat
     function.__name__ = step.__name__
-    lowered = jax.jit(function).lower(*types)
-    # XLA's options come and go. They change only the speed, so a version that lacks one gets none.
-    try:
-        program = lowered.compile(COMPILER_OPTIONS | dict(options))
-    except jax.errors.JaxRuntimeError:
-        program = lowered.compile()
+    options = {**policy().compiler_options, **(policy().quick_options if is_large else {})}
+    program = _compiled(jax.jit(function).lower(*types), options)
     return_free_memory()
     return program
+
+
+def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """XLA's options come and go. They change only the speed, so a release that lacks one still works."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if (refused := next((name for name in options if name in str(error)), None)) is None:
+            raise
+        warn(f"this JAX refuses the compiler option {refused}, so denoising may be slower")
+        return _compiled(lowered, {name: value for name, value in options.items() if name != refused})
 
 
 def return_free_memory() -> None:

@@ -6,19 +6,17 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
-from jdenoise.core.denoiser import is_fitted
+from jdenoise.core.backends import Settings
 from jdenoise.core.maps import moved
 from jdenoise.core.report import Solution
 from jdenoise.imaging.overflow import kept_finite
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.core import denoise_window
-from jdenoise.inference.outcome import Tally, stored
+from jdenoise.inference.core import Window, denoise_window
+from jdenoise.inference.outcome import Outcome, stored, working_dtype
 from jdenoise.inference.plan import Plan
-from jdenoise.inference.programs import call_compiled
-from jdenoise.inference.windows import Window
+from jdenoise.inference.windows import Cut
 
 # The pixel values that are worked on at once, however many threads there are.
 MOST_VALUES = 2**24
@@ -31,73 +29,66 @@ def usable_cores() -> int:
 def denoise_in_threads(
     planned: list[tuple[Picture, list[Plan]]], dtype: np.dtype, progress: Callable[[float], Any]
 ) -> list[np.ndarray]:
-    """The denoised colours of each picture. `progress` gets the share that is done, after each window."""
+    """The denoised colours of each picture. `progress` gets the fraction that is done, after each window."""
     results = [np.empty_like(picture.colours, dtype) for picture, _ in planned]
     jobs = [
-        (k, plan, w) for k, (_, plans) in enumerate(planned) for plan in plans for w in plan.grid.windows()
+        (k, plan, cut) for k, (_, plans) in enumerate(planned) for plan in plans for cut in plan.grid.cuts()
     ]
-    device, has_x64 = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    settings = Settings.current()
 
-    def run(job: tuple[int, Plan, Window]) -> tuple[int, Tally]:
-        k, plan, window = job
-        picture, source = planned[k][0], (*window.source, plan.channels)
+    def run(job: tuple[int, Plan, Cut]) -> tuple[int, Outcome]:
+        k, plan, cut = job
+        picture, source = planned[k][0], (*cut.source, plan.channels)
         valid = None if picture.valid is None else picture.valid[source]
-        with jax.default_device(device), jax.enable_x64(has_x64):  # a new thread has none of our settings
-            kept, tally = finished(plan, window, picture.colours[source], valid, dtype)
-        results[k][*window.target, plan.channels] = kept
-        return k, tally
+        with settings.applied():
+            kept, outcome = denoise_cut(plan, cut, picture.colours[source], valid, dtype)
+        results[k][*cut.target, plan.channels] = kept
+        return k, outcome
 
-    first, tallies = jobs[0][1], [Tally(dtype)] * len(planned)
+    first, outcomes = jobs[0][1], [Outcome()] * len(planned)
     fitting = MOST_VALUES // (math.prod(first.grid.window) * first.channel_count)
     pool = ThreadPoolExecutor(min(usable_cores(), max(fitting, 1)))
     try:
         # A model that takes the image whole need not be safe in threads.
-        for done, (k, tally) in enumerate((map if first.grid.is_forced else pool.map)(run, jobs), 1):
-            tallies[k] += tally
+        for done, (k, outcome) in enumerate((map if first.grid.is_forced else pool.map)(run, jobs), 1):
+            outcomes[k] += outcome
             progress(done / len(jobs))
     finally:
         pool.shutdown(cancel_futures=True)
-    for tally, (_, plans) in zip(tallies, planned, strict=True):
-        tally.report(plans[0].model, expects_change=any(plan.is_active for plan in plans))
+    for outcome, (_, plans) in zip(outcomes, planned, strict=True):
+        outcome.tell(plans[0].model, dtype, expects_change=not all(plan.is_idle for plan in plans))
     return results
 
 
-def finished(plan: Plan, window: Window, pixels: Any, valid: Any, dtype: np.dtype) -> tuple[Any, Tally]:
-    """The result that a window gives, in `dtype`, from the pixels of its source."""
-    floats, tally, keep = pixels.astype(plan.dtype, copy=False), Tally(dtype), window.keep
-    with np.errstate(over="ignore"):  # of pixels that are not usable
-        values, usable = plan.to_core(floats, valid)
-        if is_fitted(plan.model):  # in units of the noise, wider floats than JAX's would only take memory
-            values = values.astype(jax.dtypes.canonicalize_dtype(plan.dtype), copy=False)
-    denoised = values
-    if plan.is_active:
-        solution = _solved(plan, window, values, usable)
-        denoised = np.asarray(solution.image)[tuple(map(slice, values.shape))]
-        tally.failures += [solution.report] if np.asarray(solution.failure) else []
+def denoise_cut(
+    plan: Plan, cut: Cut, pixels: np.ndarray, valid: np.ndarray | None, dtype: np.dtype
+) -> tuple[np.ndarray, Outcome]:
+    """The part of the result that one window gives, in `dtype`, from the pixels of its source."""
+    if plan.is_idle:
+        solution, is_result = Solution(image=pixels, failure=0, residual=0), np.zeros(pixels.shape, bool)
+    else:
+        recipe = moved(
+            plan.recipe, lambda values: _padded(np.asarray(values)[*cut.source, None], plan)[..., 0]
+        )
+        solution, is_result = denoise_window(recipe, _window(plan, cut, pixels, valid, dtype))
+    denoised, is_result, pixels = (np.asarray(part)[cut.keep] for part in (solution.image, is_result, pixels))
     with np.errstate(over="ignore", invalid="ignore"):
-        # With the margins, since rounding looks at the pixels nearby.
-        denoised, is_result = plan.from_core(floats, values, denoised, usable)
-        result = stored(pixels, denoised, is_result, dtype, [span.start for span in window.source])
-        kept = kept_finite(result[keep], pixels[keep])
-    tally.count(pixels[keep], None if valid is None else valid[keep], denoised[keep], is_result[keep], kept)
-    return kept, tally
+        kept = kept_finite(stored(pixels, denoised, is_result, dtype), pixels)
+    valid = None if valid is None else valid[cut.keep]
+    return kept, Outcome.of(pixels, valid, solution._replace(image=denoised), is_result, kept)
 
 
-def _solved(plan: Plan, window: Window, values: np.ndarray, usable: np.ndarray) -> Solution:
-    extent, shape = np.array(values.shape[:-1], np.int32), (*plan.grid.window, plan.channel_count)
-    padding = [*((0, side - length) for side, length in zip(shape[:-1], extent, strict=True)), (0, 0)]
-
-    def padded(part: np.ndarray) -> np.ndarray:
-        return part if part.shape == shape else np.pad(part, padding, "symmetric")  # which always copies
-
-    def cut(values: Any) -> np.ndarray:
-        return padded(np.asarray(values)[*window.source, None])[..., 0]
-
-    return denoise_window(
-        moved(plan.removal, cut),
-        padded(values),
-        None if usable.all() else padded(usable),
-        np.broadcast_to(np.float32(plan.variation(plan.grid.padded(window))), shape[-3:]),
-        extent,
-        call_compiled,
+def _window(plan: Plan, cut: Cut, pixels: np.ndarray, valid: np.ndarray | None, dtype: np.dtype) -> Window:
+    floats = _padded(pixels.astype(working_dtype(pixels.dtype), copy=False), plan)
+    return Window(
+        floats,
+        None if valid is None else _padded(valid, plan),
+        np.broadcast_to(np.float32(plan.variation(plan.grid.padded(cut))), floats.shape[-3:]),
+        np.array(pixels.shape[:-1], np.int32),
+        np.array([span.start for span in cut.source], np.int32) if dtype.kind in "iu" else None,
     )
+
+
+def _padded(part: np.ndarray, plan: Plan) -> np.ndarray:
+    lacking = [(0, side - length) for side, length in zip(plan.grid.window, part.shape, strict=False)]
+    return np.pad(part, [*lacking, (0, 0)], "symmetric") if np.any(lacking) else part  # `pad` always copies

@@ -1,6 +1,6 @@
 """The grid of overlapping windows that an image is worked in.
 
-It depends on the image's shape and the model's footprint alone, so threads, Dask and `lax.map` share it.
+It depends on the image's shape and the model's footprint alone, so threads, Dask and a device share it.
 """
 
 import itertools
@@ -40,7 +40,7 @@ class Span(NamedTuple):
     high: int
 
 
-class Window(NamedTuple):
+class Cut(NamedTuple):
     """Read `source`, mirror it up to the grid's `window`, and write the result's `keep` to `target`."""
 
     source: Region
@@ -51,39 +51,38 @@ class Window(NamedTuple):
 class Grid(NamedTuple):
     shape: tuple[int, ...]  # of the image
     window: tuple[int, ...]  # of every window
-    spans: tuple[list[Span], ...]
+    spans: tuple[tuple[Span, ...], ...]
     is_forced: bool = False  # whether the image is one window because the model has no footprint
 
     @property
     def counts(self) -> tuple[int, ...]:
         return tuple(map(len, self.spans))
 
-    def at(self, index: Sequence[int]) -> Window:
+    def at(self, index: Sequence[int]) -> Cut:
         spans = [along[k] for along, k in zip(self.spans, index, strict=False)]
         ends = [
             min(span.start + side, n) for span, side, n in zip(spans, self.window, self.shape, strict=True)
         ]
-        return Window(
+        return Cut(
             tuple(slice(span.start, end) for span, end in zip(spans, ends, strict=True)),
             tuple(slice(low - start, high - start) for start, low, high in spans),
             tuple(slice(low, high) for _, low, high in spans),
         )
 
-    def windows(self) -> list[Window]:
+    def cuts(self) -> list[Cut]:
         return [self.at(index) for index in np.ndindex(self.counts)]
 
-    def padded(self, window: Window) -> Region:
+    def padded(self, cut: Cut) -> Region:
         """The window's source, with the part beyond the image."""
         return tuple(
-            slice(span.start, span.start + side)
-            for span, side in zip(window.source, self.window, strict=True)
+            slice(span.start, span.start + side) for span, side in zip(cut.source, self.window, strict=True)
         )
 
 
 def plan_grid(shape: tuple[int, ...], footprint: Footprint | None, tile: int | None = None) -> Grid:
     """The grid that is least work for two cores or more. `tile` bounds a window, if the margins allow."""
     if footprint is None:
-        return Grid(shape, shape, tuple([Span(0, 0, length)] for length in shape), is_forced=True)
+        return Grid(shape, shape, tuple((Span(0, 0, length),) for length in shape), is_forced=True)
     stated = (footprint.margin, footprint.alignment, tile or footprint.window or 0)
     # A small tile has many seams. With twice the margin, they add up to nothing.
     axes = [
@@ -143,17 +142,17 @@ class _Axis(NamedTuple):
         beyond = spans[-1].start + side - self.length
         return not 0 < beyond < padding and (len(spans) - 1) * _PIXELS_A_SEAM <= self.length
 
-    def spans(self, side: int) -> list[Span]:
+    def spans(self, side: int) -> tuple[Span, ...]:
         length, margin, alignment, *_ = self
         if length <= side:
-            return [Span(0, 0, length)]
+            return (Span(0, 0, length),)
         stride, last = (side - 2 * margin) // alignment * alignment, _round_up(length - side, alignment)
         # A long axis is cut at multiples of the stride, where the chunks of a store are likely to end.
         is_long = last > (_FEW - 1) * stride or (self.is_large and stride == self.stride)
         second = stride - margin if is_long and stride > margin else stride
         starts = range(second, last + stride, stride)
         cuts = [0, *(start + margin for start in starts), length]
-        return list(map(Span, [0, *(min(start, last) for start in starts)], cuts, cuts[1:]))
+        return tuple(map(Span, [0, *(min(start, last) for start in starts)], cuts, cuts[1:]))
 
 
 def _round_up(number: int, step: int) -> int:

@@ -1,5 +1,6 @@
 """The local functions of each patch: eigenvectors (GMs), cosines (AMs), or the smoothed image (Ms)."""
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, Literal
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.checks import require_count
-from jdenoise.core.module import Module, constant, parameter, static
+from jdenoise.core.module import Module, Tree, constant, parameter, static
 from jdenoise.errors import InputError
 from jdenoise.multiscale.cosines import SMOOTHING_STEPS, Cosines, lowest_modes, patch_cosines, smooth_patch
-from jdenoise.multiscale.eigen import smoothest_span
+from jdenoise.multiscale.eigen import eigenvalues, smoothest_span
 from jdenoise.multiscale.grid import count_nodes, einsum, to_patches
 from jdenoise.multiscale.separable import cosine_space
 from jdenoise.multiscale.space import PatchSpace, Space
@@ -20,7 +22,7 @@ from jdenoise.pde.aos import AOS
 from jdenoise.pde.conductance import face_conductances
 from jdenoise.pde.diffusion import Diffusion
 from jdenoise.pde.diffusivity import PeronaMalik
-from jdenoise.pde.grid import Faces, either_side, total_weight
+from jdenoise.pde.grid import Faces, either_side, pad_axis, total_weight
 
 # An edge never cuts a patch in two outright, which would leave the eigenvectors' order to rounding.
 _WEAKEST_FACE = 1e-6
@@ -134,27 +136,10 @@ class SpectralBasis(Basis):
         return self.colour == "coupled"
 
     def _eigenvectors(self, patch: Array, down: Cosines, across: Cosines) -> Array:
-        inside = jnp.outer(down.values[0], across.values[0])
-        if self.size == 1:
-            return inside[None]
         smoothed = jnp.stack([smooth_patch(channel, down, across, self.smoothing_time) for channel in patch])
-        weights = self._face_weights(smoothed, inside)
-        spare = max(4, self.size // 2)
-        vectors = smoothest_span(
-            weights, _smoothest_waves(down, across, self.size - 1 + spare), self.size - 1
-        )
-        # Scaled like the constant. The floor is for a patch of one pixel, which has no faces.
-        return jnp.concatenate(
-            [inside[None], jnp.sqrt(total_weight(weights).sum() + _WEAKEST_FACE) * vectors]
-        )
-
-    def _face_weights(self, smoothed: Array, inside: Array) -> Faces:
         conductance = PeronaMalik(jnp.asarray(self.lam, smoothed.dtype))
         faces = face_conductances(conductance, smoothed, (1.0, 1.0), coupled=True)
-        return tuple(
-            jnp.multiply(*either_side(inside, axis)) * (face[0] + _WEAKEST_FACE)
-            for axis, face in enumerate(faces)
-        )
+        return _eigenpairs(tuple(face[0] for face in faces), down, across, self.size)[1]
 
 
 class CosineBasis(Basis):
@@ -246,19 +231,41 @@ class FixedBasis(Basis):
         return jnp.asarray(self.array, grey.dtype)
 
 
-def _map_patches(function: Callable[[Array, Cosines, Cosines], Array], image: Array, cell: int) -> Array:
+@functools.partial(jax.jit, static_argnames=("cell", "size"))
+def patch_eigenpairs(faces: Faces, cell: int, size: int) -> tuple[Array, Array]:
+    """The `size` lowest eigenvalues of each patch under the conductances of an image, and their functions."""
+
+    def of_patch(after: Array, down: Cosines, across: Cosines) -> tuple[Array, Array]:
+        return _eigenpairs((after[0, :-1], after[1, :, :-1]), down, across, size)
+
+    after_each_pixel = jnp.stack([pad_axis(face, axis, 0, 1) for axis, face in enumerate(faces)])
+    return _map_patches(of_patch, after_each_pixel, cell)
+
+
+def _eigenpairs(faces: Faces, down: Cosines, across: Cosines, size: int) -> tuple[Array, Array]:
+    """Of one patch, whose faces beyond the image do not count."""
+    inside = jnp.outer(down.values[0], across.values[0])
+    if size == 1:
+        return jnp.zeros(1, inside.dtype), inside[None]
+    weights = tuple(
+        jnp.multiply(*either_side(inside, axis)) * (face + _WEAKEST_FACE) for axis, face in enumerate(faces)
+    )
+    spare = max(4, size // 2)
+    vectors = smoothest_span(weights, _smoothest_waves(down, across, size - 1 + spare), size - 1)
+    # Scaled like the constant. The floor is for a patch of one pixel, which has no faces.
+    scale = jnp.sqrt(total_weight(weights).sum() + _WEAKEST_FACE)
+    return jnp.pad(eigenvalues(weights, vectors), (1, 0)), jnp.concatenate([inside[None], scale * vectors])
+
+
+def _map_patches(function: Callable[[Array, Cosines, Cosines], Tree], image: Array, cell: int) -> Tree:
     """Stack `function(patch, down, across)` over the nodes. The image and each patch have channels first."""
     down, across = (patch_cosines(pixels, cell, 2 * cell, image.dtype) for pixels in image.shape[1:])
 
-    def patch_row(row: tuple[Array, Cosines]) -> Array:
+    def patch_row(row: tuple[Array, Cosines]) -> Tree:
         patches, down = row
-        # A CPU is fastest with one patch in its cache, which also lets each eigensolver stop on its own.
-        batch_size = None if jax.default_backend() == "cpu" else len(patches)
-        return lax.map(
-            lambda node: function(node[0], down, node[1]), (patches, across), batch_size=batch_size
-        )
+        return map_batched(lambda node: function(node[0], down, node[1]), (patches, across))
 
-    return lax.map(patch_row, (jnp.stack([to_patches(channel, cell) for channel in image], axis=2), down))
+    return map_batched(patch_row, (jnp.stack([to_patches(channel, cell) for channel in image], axis=2), down))
 
 
 def _smoothest_waves(down: Cosines, across: Cosines, count: int) -> Array:
@@ -266,8 +273,8 @@ def _smoothest_waves(down: Cosines, across: Cosines, count: int) -> Array:
     side = min(count + 1, len(down.values))
     frequency = jnp.arange(side, dtype=down.width.dtype)
     exists = (frequency[:, None] < down.width) & (frequency[None] < across.width)
-    eigenvalues = jnp.where(exists, down.eigenvalues[:side, None] + across.eigenvalues[None, :side], jnp.inf)
-    _, order = lax.top_k(-eigenvalues.ravel(), min(count + 1, side**2))
+    sums = jnp.where(exists, down.eigenvalues[:side, None] + across.eigenvalues[None, :side], jnp.inf)
+    _, order = lax.top_k(-sums.ravel(), min(count + 1, side**2))
     vertical, horizontal = jnp.divmod(order[1:], side)
     return down.values[vertical, :, None] * across.values[horizontal, None, :]
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jdenoise.core.linear_solve import conjugate_gradient
 from jdenoise.multiscale.grid import einsum
-from jdenoise.pde.grid import Faces, around_cells, outflow, total_weight
+from jdenoise.pde.grid import Faces, around_cells, difference, outflow, total_weight
 
 _SPECTRUM_END = 2.0
 # One filter amplifies by at most cosh of this, so that the Gram matrix after it keeps its rank in float32.
@@ -37,6 +37,15 @@ def smoothest_span(weights: Faces, guesses: Array, count: int) -> Array:
     """
     pairs = lowest_eigenpairs(*lax.stop_gradient((weights, guesses)), count)
     return _follow_weights(_for_stack(weights), pairs.vectors)
+
+
+def eigenvalues(weights: Faces, vectors: Array) -> Array:
+    """Of `D`-orthonormal eigenvectors. A zero vector gets the end of the spectrum, so that it stays last."""
+    # As a sum of squares, which rounding cannot make negative.
+    energies = sum(
+        (w[None] * difference(vectors, k) ** 2).sum((1, 2)) for k, w in enumerate(weights, start=1)
+    )
+    return jnp.where(vectors.any((1, 2)), energies, _SPECTRUM_END)
 
 
 def lowest_eigenpairs(weights: Faces, guesses: Array, count: int) -> Eigenpairs:

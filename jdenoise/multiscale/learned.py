@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.checks import require_count
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
@@ -51,7 +52,7 @@ class NeuralBasis(Basis):
     def colour_functions(self, image: Array, cell: int) -> Array:
         if self.couples_channels:
             return self._functions(image, cell)
-        return lax.map(lambda channel: self.functions(channel, cell), image)
+        return map_batched(lambda channel: self.functions(channel, cell), image)
 
     @property
     def couples_channels(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.channels import checked_image, to_state
 from jdenoise.core.checks import require_count
 from jdenoise.core.linear_solve import LinearMap, check_solution, check_solver_options, conjugate_gradient
@@ -35,8 +36,8 @@ class Workspace(NamedTuple):
     def map_channels(self, function: Callable[..., Any], *channels: Any) -> Any:
         """Stack `function(space, mass, *channel)` over the channels."""
         if self.mass.ndim == _MATRIX_AXES:
-            return lax.map(lambda channel: function(self.space, self.mass, *channel), channels)
-        return lax.map(lambda channel: function(*channel), (self.space, self.mass, *channels))
+            return map_batched(lambda channel: function(self.space, self.mass, *channel), channels)
+        return map_batched(lambda channel: function(*channel), (self.space, self.mass, *channels))
 
 
 class Multiscale(Scheme):
@@ -86,7 +87,7 @@ class Multiscale(Scheme):
         else:
             space = PatchSpace(density.shape, self.cell, functions=functions)
         is_shared = functions is None or functions.ndim == 5
-        mass = space.mass(density) if is_shared else lax.map(lambda own: own.mass(density), space)
+        mass = space.mass(density) if is_shared else map_batched(lambda own: own.mass(density), space)
         workspace = Workspace(space, mass, Report.exact())
         projected, reports = workspace.map_channels(self._project, noisy)
         return projected, workspace._replace(projection=reports.worst())

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.linear_solve import LinearMap
 from jdenoise.core.module import static
 from jdenoise.multiscale.cosines import lowest_modes, patch_cosines
@@ -153,4 +154,4 @@ def _sum_down_patches(values: Array, factors: Array) -> Array:
     def strip(node: Array) -> Array:
         return einsum("ky,yx->kx", factors[node], lax.dynamic_slice_in_dim(padded, node * cell, width))
 
-    return lax.map(strip, jnp.arange(nodes))
+    return map_batched(strip, jnp.arange(nodes))

@@ -94,7 +94,7 @@ def descriptors(frame: Array, extent: Array | np.ndarray, count: int) -> Array:
 
 
 def similar_patches(descriptors: Array, origin: Array, count: int) -> tuple[Array, Array]:
-    """For a square's 64 patches, `count` that resemble each: corners `(count, 64, 2)`, and their sureness.
+    """For a square's 64 patches, `count` that resemble each: corners `(count, 64, 2)`, and their confidence.
 
     Candidate `k` belongs to group `k % count`, and the best of each group is taken, which finds most of the
     nearest without sorting. A prime `count` spreads those along a straight edge over all groups.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.checks import require_count
 from jdenoise.core.module import Module, static
 from jdenoise.neural import matching
@@ -121,24 +122,24 @@ def _pooled_over_matches(
     frames = matching.framed(jnp.concatenate([u, removed]))
     candidates = matching.descriptors(frames[: len(u)].sum(0) / len(u) ** 0.5, extent, count)
 
-    # A square at a time, so that the matches stay in the cache.
+    # By squares, so that on a CPU the matches stay in the cache.
     def pool(square: tuple[Array, ...]) -> tuple[list[Array], Array]:
         origin, tolerance, sharpness = square
-        corners, sureness = matching.similar_patches(candidates, origin, count)
+        corners, confidence = matching.similar_patches(candidates, origin, count)
         own = matching.patches_at(frames[: len(u)], origin[None] + matching.own_corners().T)
         others, lost = jnp.split(matching.patches_at(frames, corners), 2, -2)
         differences = own[None] - others
         distances = differences.var(-1).sum(-1)
         likeness = -sharpness[None] * jnp.log(distances + tolerance[None] + 1e-3)
-        sureness = sureness.astype(u.dtype)
-        weights = jax.nn.softmax(likeness + jnp.log(sureness + 1e-30), 0)
-        weights *= jnp.minimum(sureness.sum(0, keepdims=True), 1)
+        confidence = confidence.astype(u.dtype)
+        weights = jax.nn.softmax(likeness + jnp.log(confidence + 1e-30), 0)
+        weights *= jnp.minimum(confidence.sum(0, keepdims=True), 1)
         # Written out, since XLA's reduction over a leading axis is twenty times slower here.
         pooled = [add_up(jnp.unstack(weights[..., None, None] * part)) for part in (differences, lost)]
         trust = jnp.stack([(weights * distances).sum(0) + 0.01, (weights**2).sum(0) + 1e-3], -1)
         return [lax.collapse(part, 1) for part in (own, *pooled)], trust
 
-    by_square = lax.map(pool, (matching.origins(u.shape[1:]), *map(matching.to_squares, kernel)))
+    by_square = map_batched(pool, (matching.origins(u.shape[1:]), *map(matching.to_squares, kernel)))
     return jax.tree.map(lambda values: matching.from_squares(values, kernel.shape[1:]), by_square)
 
 

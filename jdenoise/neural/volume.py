@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.channels import checked_image
 from jdenoise.core.checks import checked_spacing, is_traced, require_count
 from jdenoise.core.denoiser import Denoiser, Footprint, Spacing, as_denoiser
@@ -82,8 +83,7 @@ class VolumeDiffusion(Denoiser):
     ) -> Array:
         """The denoised volume, whose noise should be `noise_level`. Only the ratios of `spacing` matter."""
         solution = self._solve(image, channel_axis, spacing)
-        self._warn_of_failure(solution.report)
-        return solution.image
+        return self._with_warning(solution.image, solution.report)
 
     def solve(
         self, image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing | None = None
@@ -151,8 +151,8 @@ class VolumeDiffusion(Denoiser):
     def channels(self) -> int:
         return 1
 
-    def _warn_of_failure(self, report: Report) -> None:
-        as_denoiser(self.planar)._warn_of_failure(report)
+    def _with_warning(self, image: Array, report: Report) -> Array:
+        return as_denoiser(self.planar)._with_warning(image, report)
 
 
 @functools.partial(jax.jit, static_argnames="axis")
@@ -164,7 +164,7 @@ def _across(volume: Array, model: VolumeDiffusion, spacing: Spacing, *, axis: in
         solve = functools.partial(
             as_denoiser(model.planar).solve_at_noise, sigma=model.noise_level, extent=extent
         )
-        estimate = lax.map(solve, estimate.image)
+        estimate = map_batched(solve, estimate.image)
     refined = model.refined(slices, estimate.image[..., 0], sizes[axis] / jnp.delete(sizes, axis))
     worst = estimate.report.worst()
     return Solution(image=jnp.moveaxis(refined, 0, axis), failure=worst.failure, residual=worst.residual)

@@ -4,20 +4,42 @@ Each frame is regressed on its neighbours (Roger and Arnold, 1996, https://doi.o
 Samples are `(frames, pieces, height, width, channels)`, with NaN where a pixel is missing.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jdenoise.core.backends import map_batched
 from jdenoise.imaging.smoothing import local_mean
 from jdenoise.noise.ranks import quantile
+from jdenoise.noise.sample import Pixels, in_scene_units, scene_range
 
 _NEIGHBOURS, _RIDGE, _BLOCK = 32, 1e-5, 8
 # A frame's level counts as its own beyond this share from the usual one, and beyond so many standard errors.
 _TOLERANCE, _ERRORS = 0.04, 3.5
 _BLOCK_ERROR = 0.2  # of the median over blocks, times the root of their number
+
+
+def in_units_of_scene(pieces: Array, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array, Array]:
+    """The scene's origin and span, and the sample in those, without impulses at `low` or `high`."""
+    pieces = jnp.where((pieces == low) | (pieces == high), np.nan, pieces)
+    shape = jnp.array([math.prod(pieces.shape[:2]), *pieces.shape[2:4]], jnp.int32)
+    origin, span = scene_range(Pixels(pieces.reshape(-1, pieces.shape[-1]), shape))
+    return origin, span, in_scene_units(pieces, origin, span)
+
+
+def at_one_level(frames: Array, chosen: Array, factors: Array, origin: Array, span: Array) -> Array:
+    """The `chosen` frames in the picture's units, each with its contrast times one of the `factors`.
+
+    A difference between their levels of noise would otherwise pass for an effect of their brightness.
+    """
+    frames = frames[chosen]
+    means = jnp.nan_to_num(jnp.nanmean(frames, (1, 2, 3), keepdims=True))
+    return origin + span * (means + factors.reshape(-1, 1, 1, 1, 1) * (frames - means)).astype(span.dtype)
 
 
 @jax.default_matmul_precision("highest")
@@ -30,7 +52,7 @@ def without_texture(sample: Array) -> tuple[Array, Array, Array]:
     groups = -(-count // _NEIGHBOURS)
     members = np.arange(-(-count // groups))
     starts = np.linspace(0, count - len(members), groups).round().astype(np.int32)
-    results = jax.lax.map(lambda start: _regressed(sample[start + members]), starts)
+    results = map_batched(lambda start: _regressed(sample[start + members]), starts)
     _, places = np.unique(starts[:, None] + members, return_index=True)
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[places], results)
 

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jdenoise.core.branching import rarely
-from jdenoise.core.checks import is_traced
+from jdenoise.core.exports import exportable
 from jdenoise.core.module import Module
 from jdenoise.imaging.smoothing import local_mean
-from jdenoise.noise.sample import extremes
+from jdenoise.noise.sample import FAR, Pixels, Scene, extremes, in_scene_units, pile_ups
 
 # The mean of unit Gaussian noise that sits on a limit and is clipped by it.
 _MEAN_ON_LIMIT = 1 / math.sqrt(2 * math.pi)
@@ -24,8 +25,6 @@ _MEAN_ON_LIMIT = 1 / math.sqrt(2 * math.pi)
 _BIAS_DECAY = 2.33
 # A pixel within this many deviations of a limit is on it, but for rounding.
 _SLACK = 1e-3
-# This fraction of pixels at the very extreme is a pile-up, since noise alone has no ties.
-_PILE_UP = 0.001
 # Clipping is judged in blocks of this side. Those with the first fraction of their pixels on a limit are on
 # it, and the second is more than half beyond chance.
 _BLOCK, _PILED_BLOCK, _OVER_HALF = 8, 0.1, 0.65
@@ -47,6 +46,7 @@ _PILED = np.linspace(1e-6, 0.98, 50)
 _VARIANCE_LOST = np.array([_variance_lost(piled) for piled in _PILED])
 
 
+@exportable
 class Clipping(Module):
     """The limits that a picture was clipped at, and the noise's deviation at each, by channel."""
 
@@ -91,47 +91,52 @@ def within_limits(denoised: Array, noisy: Array, low: Any, high: Any, extent: An
     return jax.lax.scan(above, denoised, jnp.stack([low, -high]).astype(denoised.dtype))[0]
 
 
-def pile_ups(values: Any) -> tuple[Any, Any]:
-    """The lowest and the highest value if many pixels share it, and otherwise infinities. NaN is ignored."""
-    xp, (low, high) = values.__array_namespace__(), extremes(values)
-    least = xp.maximum(_PILE_UP * xp.count_nonzero(values == values), 3)
-    return (
-        xp.where(xp.count_nonzero(values == low) > least, low, -np.inf),
-        xp.where(xp.count_nonzero(values == high) > least, high, np.inf),
-    )
-
-
-def proven_limits(pieces: Any, sigma: Any) -> tuple[Any, Any]:
-    """The limits at which `(pieces, height, width, channels)` prove that white noise of `sigma` was clipped.
+def proven_limits(pixels: Pixels, scene: Scene, sigma: ArrayLike) -> tuple[Array, Array]:
+    """The limits at which a sample proves that white noise of `sigma` was clipped, or else infinities.
 
     A pile-up alone proves nothing, since darkness is one too, and undoing it there would take the light away.
     Clipped noise is as strong on the limit as far from it, whereas shot noise fades towards black. And while
     the scene lies within the limits, no region has more than half of its pixels on one.
     """
-    xp, (low, high) = pieces.__array_namespace__(), pile_ups(pieces)
-    rows, columns = (side // _BLOCK for side in pieces.shape[1:3])
-    if not rows * columns or not (is_traced(pieces) or np.isfinite([low, high]).any()):
-        return -np.inf, np.inf
-    blocks = pieces[:, : rows * _BLOCK, : columns * _BLOCK].reshape(
-        -1, _BLOCK, columns, _BLOCK, pieces.shape[3]
-    )
-    blocks = blocks.transpose(1, 3, 0, 2, 4).reshape(_BLOCK, _BLOCK, -1)
-    limits, unit = xp.stack([low, high])[:, None], xp.where(sigma > 0, sigma, np.inf)
-    piled = (blocks == limits[:, None, None]).mean((1, 2))  # (2, blocks)
+    values = jax.lax.stop_gradient(pixels.values)
+    values = jnp.where(abs(in_scene_units(values, scene.origin, scene.span)) < FAR, values, np.nan)
+    (low, high), blocks = pile_ups(values), _blocks(values, *pixels.shape)
+    sigma = jnp.asarray(sigma, values.dtype)
+    limits, unit = jnp.stack([low, high])[:, None], jnp.where(sigma > 0, sigma, np.inf)
+    piled = (blocks == limits[:, None, None]).mean((1, 2), values.dtype)  # (2, blocks)
     # The variance of each block before the clipping, over that of the noise. Differences keep the scene out.
-    lost = xp.interp(piled, _PILED, _VARIANCE_LOST).sum(0)
-    variance = ((xp.diff(blocks, axis=0) / unit) ** 2).mean((0, 1)) / 2 / xp.maximum(1 - lost, 0.1)
+    lost = jnp.interp(piled, _PILED, _VARIANCE_LOST).sum(0)
+    variance = ((jnp.diff(blocks, axis=0) / unit) ** 2).mean((0, 1)) / 2 / jnp.maximum(1 - lost, 0.1)
     is_noisy = variance > 0  # unlike a mask, or a block with a missing pixel
 
-    def mean(values: Any, where: Any) -> Any:
+    def mean(values: Array, where: Array) -> Array:
         count = where.sum(-1)
-        return xp.where(count > 0, xp.where(where, values, 0).sum(-1) / xp.maximum(count, 1), np.nan)
+        return jnp.where(count > 0, jnp.where(where, values, 0).sum(-1) / jnp.maximum(count, 1), np.nan)
 
     is_on = is_noisy & (piled > _PILED_BLOCK)
     is_far = is_noisy & (abs(blocks.mean((0, 1)) - limits) > _FAR * sigma)
     # Geometric means, so that a few blocks with an edge count for little.
-    on, far = (mean(xp.log(xp.where(is_noisy, variance, 1)) / 2, where) for where in (is_on, is_far))
+    on, far = (mean(jnp.log(jnp.where(is_noisy, variance, 1)) / 2, where) for where in (is_on, is_far))
     is_proven = (
         (abs(on) < _TOLERANCE) & (far - on < _TOLERANCE) & (mean(piled > _OVER_HALF, is_on) < _TOLERANCE)
     )
-    return xp.where(is_proven[0], low, -np.inf), xp.where(is_proven[1], high, np.inf)
+    return jnp.where(is_proven[0], low, -np.inf), jnp.where(is_proven[1], high, np.inf)
+
+
+def limits_of(pixels: Pixels, scene: Scene, sigma: ArrayLike, impulses: ArrayLike) -> Array:
+    """A `NoiseModel`'s `low` and `high`: the values of its salt and pepper if it has any, or those proven."""
+    return jnp.where(
+        impulses > 0, jnp.stack(extremes(pixels.values)), jnp.stack(proven_limits(pixels, scene, sigma))
+    )
+
+
+def _blocks(values: Array, count: Array, height: Array, width: Array) -> Array:
+    """`(8, 8, blocks)` that tile the pieces of each channel, and then some of NaN."""
+    rows, columns = height // _BLOCK, width // _BLOCK
+    numbers = jnp.arange(len(values) // _BLOCK**2, dtype=count.dtype)
+    row, column = jnp.divmod(numbers, jnp.maximum(columns, 1))
+    piece, row = jnp.divmod(row, jnp.maximum(rows, 1))
+    corners = (piece * height + _BLOCK * row) * width + _BLOCK * column
+    corners = jnp.where(numbers < count * rows * columns, corners, len(values))
+    down, across, _ = jnp.indices((_BLOCK, _BLOCK, 1), count.dtype, sparse=True)
+    return values.at[corners[None, None] + down * width + across].get(mode="fill").reshape(_BLOCK, _BLOCK, -1)

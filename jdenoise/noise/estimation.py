@@ -20,7 +20,7 @@ from jdenoise.noise.fitting import fitted_fields, ramp
 from jdenoise.noise.law import TONES
 from jdenoise.noise.network import TRAITS, read
 from jdenoise.noise.ranks import MEDIAN_IN_DEVIATIONS, quantile
-from jdenoise.noise.sample import Excerpt
+from jdenoise.noise.sample import Patches, Pixels, Scene, in_scene_units
 from jdenoise.noise.survey import survey
 
 WEIGHTS = Path(__file__).with_name("estimator.npz")
@@ -32,16 +32,16 @@ _FEWEST_OUTLIERS = 1e-6
 
 
 @jax.default_matmul_precision("highest")  # accelerators would round weak noise away
-def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]:
-    """The fields of the `NoiseModel`, in the excerpt's units, and two more.
+def read_noise(weights: Mapping[str, Any], patches: Patches) -> dict[str, Array]:
+    """The fields of the `NoiseModel`, in the units of the patches, and two more.
 
     `rms` is the deviation over the whole picture. `suspected` says which of `EXPECTABLE` seem to be there.
     """
-    blocks, channels = survey(excerpt), excerpt.blocks.shape[2]
+    blocks, channels = survey(patches), patches.blocks.shape[2]
     prediction = read(weights, blocks)
     beliefs = ramp(jax.nn.sigmoid(prediction.traits), _UNLIKELY, _LIKELY) * blocks.is_used.any()
     belief = dict(zip(TRAITS, beliefs, strict=True))
-    is_drawn = is_drawing(jnp.moveaxis(excerpt.blocks[::4, ::4], 2, 0).reshape(channels, -1))
+    is_drawn = is_drawing(jnp.moveaxis(patches.blocks[::4, ::4], 2, 0).reshape(channels, -1))
     belief["noisy"] *= ~is_drawn
     is_noisy = belief["noisy"] > 0
     belief = {name: value if name in EXPECTABLE else is_noisy * value for name, value in belief.items()}
@@ -55,7 +55,7 @@ def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]
     found |= {"rows": blocks.offsets[0], "columns": blocks.offsets[1]}
     return {
         **{name: jnp.where(is_noisy, value, neutral.get(name, 0)) for name, value in fields.items()},
-        **{name: found[name] for name in excerpt.expected.kinds},
+        **{name: found[name] for name in patches.expected.kinds},
         "tails": belief["heavy_tailed"] * prediction.tails.clip(0, 1.5),
         "salt_and_pepper": blocks.salt_and_pepper * ~is_drawn,
         "confidence": jnp.where(is_noisy, belief["noisy"], 1),
@@ -64,8 +64,9 @@ def read_noise(weights: Mapping[str, Any], excerpt: Excerpt) -> dict[str, Array]
     }
 
 
-def read_white_noise(triples: Array) -> Array:
-    """Where no block fits: the deviation that the median second difference of `(3, triples)` shows."""
+def read_white_noise(pixels: Pixels, scene: Scene, places: np.ndarray) -> Array:
+    """Where no block fits: the deviation, over the span, from second differences at `(3, n)` places."""
+    triples = in_scene_units(pixels.values.take(places, mode="clip"), scene.origin, scene.span)
     sigma = quantile(abs(triples[0] - 2 * triples[1] + triples[2])) / MEDIAN_IN_DEVIATIONS / math.sqrt(6)
     return sigma * ~is_drawing(triples.reshape(1, -1))
 

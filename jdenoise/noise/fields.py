@@ -13,7 +13,7 @@ from jdenoise.noise.spectrum import BANDS
 # How many axes each field has for one channel. With one more, it has a value for each channel.
 RANKS = {"sigma": 0, "gain": 0, "offset": 0, "speckle": 0, "low": 0, "high": 0, "confidence": 0}
 RANKS |= {"tone_curve": 2, "spectrum": 2, "variation": 2}
-# What a denoiser of Gaussian noise cannot remove, and so is mended first.
+# What a denoiser of Gaussian noise cannot remove, and so is corrected first.
 DEFECTS = ("tails", "salt_and_pepper", "outliers", "rows", "columns")
 RANKS |= dict.fromkeys(DEFECTS, 0)
 # What a field that is None stands for.

@@ -7,7 +7,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jdenoise.core.checks import is_traced, require_real
+from jdenoise.core.checks import is_traced, require_real, surely
+from jdenoise.core.exports import exportable
 from jdenoise.core.module import Module, constant, static
 from jdenoise.errors import InputError, unknown_name
 from jdenoise.imaging.arrays import count_colours, resolve_channel_axis, to_channels_last
@@ -18,6 +19,7 @@ from jdenoise.noise.fields import LEVELS, NEUTRAL, RANKS, checked_field
 from jdenoise.noise.spectrum import BANDS, BLOCK, at_each_frequency, gaussian_spectrum, interpolated
 
 
+@exportable
 class NoiseModel(Module):
     """Noise in an image's own units. At brightness `x`, with `s = max(x - offset, 0)`, its deviation is
 
@@ -131,8 +133,8 @@ class NoiseModel(Module):
             name: v * slope + (name in LEVELS) * intercept for name, v in changes.items() if v is not None
         }
         if (curve := self.tone_curve) is not None:
-            xp = jnp if is_traced((curve, slope, intercept)) else np
-            changes["tone_curve"] = xp.stack([curve[..., 0, :] * slope + intercept, curve[..., 1, :]], -2)
+            is_tone = np.array([[True], [False]])  # the second row holds factors
+            changes["tone_curve"] = curve * (slope * is_tone + ~is_tone) + intercept * is_tone
         return self.replace(**changes)
 
     def pruned(self) -> Self:
@@ -159,8 +161,7 @@ class NoiseModel(Module):
         """With an entry for each channel in every field that is there."""
         fields = {name: value for name in RANKS if (value := getattr(self, name)) is not None}
         shapes = {name: np.shape(value)[np.ndim(value) - RANKS[name] :] for name, value in fields.items()}
-        xp = jnp if is_traced(self) else np
-        return self.replace(**{k: xp.broadcast_to(v, (channels, *shapes[k])) for k, v in fields.items()})
+        return self.replace(**{k: np.zeros((channels, *shapes[k])) + v for k, v in fields.items()})
 
     def deviation(self, brightness: Any) -> Any:
         """The standard deviation before clipping, at a `variation` of 1. Channels are the last axis."""
@@ -254,9 +255,10 @@ class NoiseModel(Module):
 
     def repeated(self, frames: int) -> Self:
         """The noise of a picture whose channels are those of so many frames in turn."""
-        xp = jnp if is_traced(self) else np
         own = {name: v for name, rank in RANKS.items() if np.ndim(v := getattr(self, name)) > rank}
-        return self.replace(**{name: xp.concatenate([value] * frames) for name, value in own.items()})
+        return self.replace(
+            **{name: value[np.tile(np.arange(len(value)), frames)] for name, value in own.items()}
+        )
 
     @classmethod
     def stack(cls, channels: Sequence[Self]) -> Self:
@@ -302,7 +304,7 @@ def _logarithm(table: Any) -> Any:
 
 
 def _is_zero(value: Any) -> bool:
-    return not is_traced(value) and not np.any(value)
+    return surely(value == 0)
 
 
 def _cosine_interpolation(knots: int, places: np.ndarray) -> np.ndarray:

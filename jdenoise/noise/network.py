@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdenoise.core.backends import map_batched
 from jdenoise.noise import EXPECTABLE
 from jdenoise.noise.spectrum import BANDS, hats
 from jdenoise.noise.survey import Survey, transposed
@@ -59,7 +60,7 @@ def read(weights: Mapping[str, Any], blocks: Survey) -> Prediction:
     """The mean of the readings of a picture and of its transpose, so that turning it changes nothing."""
     views, members = (blocks.features, blocks.bands), memberships(blocks)
     both = jax.tree.map(lambda *view: jnp.stack(view), views, transposed(*views))
-    readings = jax.lax.map(lambda view: predict(weights, view[0], view[1], members), both)
+    readings = map_batched(lambda view: predict(weights, view[0], view[1], members), both)
     upright, turned = (Prediction(*(part[k] for part in readings)) for k in range(2))
     return jax.tree.map(lambda one, other: (one + other) / 2, upright, turned.transposed())
 

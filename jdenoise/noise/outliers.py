@@ -26,7 +26,7 @@ _AS_SPECK, _IN_SHAPE = 0.003, 0.125
 _WAYS = np.array([math.comb(8, count) for count in range(9)], np.float32)
 
 
-class Relief(NamedTuple):
+class Prominence(NamedTuple):
     """How each pixel stands out."""
 
     height: Array  # above the local median
@@ -47,8 +47,8 @@ class Relief(NamedTuple):
 
 def outliers(picture: Array, is_data: Array, deviation: Array, share: Any) -> Array:
     """Where pixels stand out, alone or in short tracks. Lines and lettering are too many to be chance."""
-    relief = Relief.of(picture)
-    is_sharp = (abs(relief.height) > relief.limit(deviation)) & is_data & (share > 0)
+    prominence = Prominence.of(picture)
+    is_sharp = (abs(prominence.height) > prominence.limit(deviation)) & is_data & (share > 0)
     is_crowded = local_mean(is_sharp.astype(picture.dtype)) > _CROWDED + 2 * share
     return is_sharp & ~(is_crowded & (_neighbour_count(is_sharp) > 0))
 

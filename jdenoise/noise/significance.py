@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdenoise.core.backends import map_batched
+
 # The deviations at which a peak is significant, by scale. A coarser scale has fewer chances of a false one.
 _THRESHOLDS = (4.25, 3.6, 3.3, 3.3)
 # A residual must be larger by this factor, since it also counts in busy places, where the denoiser does well.
@@ -56,7 +58,7 @@ def with_significant(
     def part(both: tuple[Array, Array]) -> Array:
         return _significant_part(*both, sigma, extent[-2:])[:height, :width]
 
-    parts = jax.lax.map(part, (planes(residual), planes(denoised))).reshape(channels, *noisy.shape[:-1])
+    parts = map_batched(part, (planes(residual), planes(denoised))).reshape(channels, *noisy.shape[:-1])
     return denoised + jnp.tensordot(parts, colours, (0, 0), precision="highest").astype(denoised.dtype)
 
 

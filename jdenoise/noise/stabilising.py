@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jdenoise.core.branching import only_if
+from jdenoise.core.exports import exportable
 from jdenoise.core.module import Module
 from jdenoise.imaging.smoothing import local_mean
 from jdenoise.noise.spectrum import hats
@@ -22,6 +23,7 @@ _LEAST_NOISE = 1e-3
 _STEPS_PER_KNOT = 8
 
 
+@exportable
 class Stabiliser(Module):
     """Maps one channel to values whose noise has deviation 1, and back.
 

@@ -14,9 +14,9 @@ from jdenoise.core.branching import rarely
 from jdenoise.imaging.cosines import colour_basis, cosine_basis
 from jdenoise.noise import EXPECTABLE, evidence
 from jdenoise.noise.offsets import LINE_STATISTICS, line_statistics
-from jdenoise.noise.outliers import Relief
+from jdenoise.noise.outliers import Prominence
 from jdenoise.noise.ranks import in_order, neighbours, quantile
-from jdenoise.noise.sample import FAR, Excerpt, extremes
+from jdenoise.noise.sample import FAR, Patches, extremes
 from jdenoise.noise.spectrum import AREAS, BANDS, BLOCK, FREQUENCIES, band_powers, on_both_axes
 
 # The share of each band in the fine detail, which leaves out the lowest three along both axes.
@@ -63,25 +63,27 @@ class Survey(NamedTuple):
     offsets: Array  # the deviation between rows, and between columns
 
 
-def survey(excerpt: Excerpt) -> Survey:
-    """Of a grey or RGB excerpt. What is expected is measured, and kept out of the other statistics."""
-    expected = [kind in excerpt.expected.kinds for kind in EXPECTABLE]
-    pixels, (channels, count) = excerpt.blocks, excerpt.blocks.shape[2:]
-    channel = jnp.arange(count) % channels * excerpt.is_colour
+def survey(patches: Patches) -> Survey:
+    """Of grey or RGB patches. What is expected is measured, and kept out of the other statistics."""
+    expected = [kind in patches.expected.kinds for kind in EXPECTABLE]
+    pixels, (channels, count) = patches.blocks, patches.blocks.shape[2:]
+    channel = jnp.arange(count) % channels * patches.is_colour
 
     def own(values: Array) -> Array:
         return functools.reduce(
             lambda found, k: jnp.where(channel == k, values[:, :, k], found), range(channels), values[:, :, 0]
         )
 
-    values = excerpt.area * jnp.where(excerpt.is_colour, channels, 1)
+    values = patches.area * jnp.where(patches.is_colour, channels, 1)
     salt_and_pepper, is_extreme = evidence.salt_and_pepper(pixels, values)
     pixels = jnp.where((abs(pixels) < FAR) & ~(is_extreme & (salt_and_pepper > 0)), pixels, np.nan)
     step, blocks, outliers = _step(own(pixels)), _filled(pixels), jnp.float32(0)
     spikes = _spikes(own(blocks))
     if expected[0]:
-        relief = Relief.of(blocks)
-        is_outlier = abs(relief.height) > relief.limit(jnp.maximum(relief.roughness.mean(_PIXELS), step))
+        prominence = Prominence.of(blocks)
+        is_outlier = abs(prominence.height) > prominence.limit(
+            jnp.maximum(prominence.roughness.mean(_PIXELS), step)
+        )
         pixels, outliers = jnp.where(is_outlier, np.nan, pixels), is_outlier.mean()
         blocks = _filled(pixels)
     tone, ends, pixels = own(blocks)[_CORE].mean(_PIXELS), extremes(pixels), own(pixels)
@@ -95,7 +97,7 @@ def survey(excerpt: Excerpt) -> Survey:
     planes = own(blocks)[:, :, None]
     if channels == 3:  # its own channel first, then luma and the chromas
         opponent = (colour_basis(3)[..., None] * blocks[:, :, None]).sum(3)
-        planes = jnp.concatenate([planes, jnp.where(excerpt.is_colour, opponent, planes)], 2)
+        planes = jnp.concatenate([planes, jnp.where(patches.is_colour, opponent, planes)], 2)
     powers = band_powers(planes).reshape(BANDS**2, -1, count)
     powers = powers.at[0].set((powers[1] + powers[BANDS]) / 2)
     core = on_both_axes(cosine_basis(8).astype(np.float32), planes[_CORE]).reshape(64, -1, count) ** 2
@@ -113,8 +115,8 @@ def survey(excerpt: Excerpt) -> Survey:
         by_plane(jnp.tensordot(_RINGS, powers, 1)),
         by_plane(jnp.tensordot(_CORE_RINGS, core, 1)),
     )
-    ties, area = [_ties(pixels, axis) for axis in (1, 0)], excerpt.area * data.mean()
-    lines = line_statistics(jnp.where(abs(excerpt.strips) < FAR, excerpt.strips, np.nan))
+    ties, area = [_ties(pixels, axis) for axis in (1, 0)], patches.area * data.mean()
+    lines = line_statistics(jnp.where(abs(patches.strips) < FAR, patches.strips, np.nan))
     quiet_parts, quiet_pixels = (
         logs(_quietest_parts(planes[:, :, 0])),
         logs(_quietest_pixels(planes[:, :, 0])),
@@ -135,7 +137,7 @@ def survey(excerpt: Excerpt) -> Survey:
         data,
         channel == 1,
         is_used.mean(),
-        excerpt.is_colour,
+        patches.is_colour,
         jnp.log(0.02 + step / unit).clip(max=_LOG_RANGE) / 2,
         jnp.log((area / 256**2).clip(1e-4, 1)) / 2,
         jnp.log((spikes / roughness).clip(3, 60) / 3),
@@ -149,10 +151,10 @@ def survey(excerpt: Excerpt) -> Survey:
         detail=logs(fine),
         is_used=is_used,
         channel=channel,
-        place=excerpt.place,
+        place=patches.place,
         tone=tone,
         shade=shade,
-        is_colour=excerpt.is_colour,
+        is_colour=patches.is_colour,
         unit=unit,
         darkest=ends[0],
         salt_and_pepper=salt_and_pepper,

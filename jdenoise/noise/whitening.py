@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import jax.scipy.fft
 from jax import Array
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.branching import only_if
+from jdenoise.core.exports import exportable
 from jdenoise.core.module import Module
 from jdenoise.imaging.smoothing import mirrored_beyond
 from jdenoise.noise.spectrum import filtered
@@ -21,6 +23,7 @@ _MOST_GAIN = 16.0
 _FILTER_REACH = 32
 
 
+@exportable
 class Whitening(Module):
     """Gives pictures `(*spatial, channels)` white noise of deviation 1. A brightness of 0 stays 0.
 
@@ -78,7 +81,7 @@ class Whitening(Module):
     def _by_channel(self, function: Callable[..., Array], *pictures: Array) -> Array:
         """One channel after the other, since XLA vectorises along the last axis."""
         channels = (self.stabiliser, *(jnp.moveaxis(picture, -1, 0) for picture in pictures))
-        return jnp.moveaxis(jax.lax.map(lambda channel: function(*channel), channels), 0, -1)
+        return jnp.moveaxis(map_batched(lambda channel: function(*channel), channels), 0, -1)
 
     def _scale(self, variation: Any) -> Array:
         sigma = self.stabiliser.sigma

@@ -29,7 +29,7 @@ from jdenoise.pde.implicit import Implicit
 from jdenoise.pde.operators import conductances_of
 from jdenoise.pde.scheme import Equation, Failure, Report, Scheme
 from jdenoise.pde.stepping import scan_steps, with_one_of
-from jdenoise.pde.warning import warn_of_failure
+from jdenoise.pde.warning import with_warning
 
 _LONG_STEP = np.array([100.0])
 
@@ -102,9 +102,7 @@ class Diffusion(Denoiser):
         With an `operator`, `image` is what was observed through it. That and `start` are as in `restore`.
         """
         given = _checked(self, image, channel_axis, spacing, operator, start)
-        result, report = self._run(given, channel_axis)
-        self._warn_of_failure(report)
-        return result
+        return self._with_warning(*self._run(given, channel_axis))
 
     def trajectory(
         self,
@@ -117,9 +115,7 @@ class Diffusion(Denoiser):
     ) -> Array:
         """The initial state and the state after each step, stacked: `(steps + 1, *image.shape)`."""
         given = _checked(self, image, channel_axis, spacing, operator, start)
-        states, report = self._run(given, channel_axis, keep_states=True)
-        self._warn_of_failure(report)
-        return states
+        return self._with_warning(*self._run(given, channel_axis, keep_states=True))
 
     def solve(
         self,
@@ -154,8 +150,7 @@ class Diffusion(Denoiser):
         [[1.0, 0.5, 0.0]]
         """
         given = _checked(self, image, channel_axis, spacing, operator, start)
-        states, report = self._run(given, channel_axis, keep_states=True)
-        self._warn_of_failure(report)
+        states = self._with_warning(*self._run(given, channel_axis, keep_states=True))
         return on_any_mesh(functools.partial(_conductances, channel_axis=channel_axis), states, self, given)
 
     def rate(
@@ -195,9 +190,9 @@ class Diffusion(Denoiser):
         """
         if (reaches := self._reaches()) is None or is_traced(spacing):
             return None
-        diffusion, evaluations, lookout = reaches
+        diffusion, evaluations, stencil = reaches
         # Each evaluation looks a step further, as in a random walk. On a finer grid, all covers more pixels.
-        reach = diffusion + math.sqrt(evaluations) * lookout
+        reach = diffusion + math.sqrt(evaluations) * stencil
         margin = math.ceil(reach / min(1, *own_spacing(self, spacing) or [1]))
         alignment = math.lcm(self.scheme.alignment, *(flow.alignment for flow in self._flows))
         # No flux through the border equals a mirror image beyond it, unless a grid of cells is laid out.
@@ -244,12 +239,12 @@ class Diffusion(Denoiser):
                 own
             ]
             times[own] *= flow.stiffness
-        lookout = max(flow.reach for flow in flows) + (0 if self.smoothing is None else SMOOTHING_RADIUS)
+        stencil = max(flow.reach for flow in flows) + (0 if self.smoothing is None else SMOOTHING_RADIUS)
         try:
             reach, evaluations = self.scheme.reach(times), self.scheme.evaluations(times)
         except InputError:  # a basis with a network that states none, or a steady state
             return None
-        return max(flow.radius for flow in flows) * reach, evaluations, lookout
+        return max(flow.radius for flow in flows) * reach, evaluations, stencil
 
     def _run(
         self, given: "_Given", channel_axis: int | None, *, keep_states: bool = False
@@ -290,11 +285,14 @@ class Diffusion(Denoiser):
                 f"{name} must be one number, or {self.steps} (one a step), got shape {np.shape(value)}"
             )
 
-    def _warn_of_failure(self, report: Report) -> None:
+    def _with_warning(self, image: Array, report: Report) -> Array:
         may_fail = self.scheme.warns_when_traced or not all(flow.is_non_negative for flow in self._flows)
-        if may_fail or not is_traced(report):
-            # A traced scheme must not outlive its trace inside the callback.
-            warn_of_failure(report, functools.partial(_explain, jax.tree.map(lambda _: None, self.scheme)))
+        if not may_fail and is_traced(report):
+            return image
+        # A traced scheme must not outlive its trace inside the callback.
+        return with_warning(
+            image, report, functools.partial(_explain, jax.tree.map(lambda _: None, self.scheme))
+        )
 
 
 class _Given(NamedTuple):

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.linear_solve import check_solution, check_solver_options, differentiable_solve, iterate_cg
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
@@ -48,39 +50,45 @@ class Implicit(Scheme):
         """Solve `(1 + theta tau (L + mu)) x = rhs`."""
         time = jnp.asarray(self.theta, rhs.dtype) * problem.tau
         mass = jnp.broadcast_to(1 + time * problem.mu, rhs.shape)
+        tol = (1e-9 if rhs.dtype == jnp.float64 else 1e-3) if self.tol is None else self.tol
+
+        def solve(mass: Array, weights: Faces | Operator, rhs: Array) -> tuple[Array, Report]:
+            return solve_shifted(mass, time, weights, rhs, tol, self.max_iterations)
+
         if not _is_diffusion(problem.weights):
-            return self._solve(time, mass, problem.weights, rhs)
+            return solve(mass, problem.weights, rhs)
         systems = (mass, for_each_channel(problem.weights, len(rhs)), rhs)
-        x, reports = lax.map(lambda system: self._solve(time, *system), systems)
+        x, reports = map_batched(lambda system: solve(*system), systems)
         return x, reports.worst()
 
     def _linear_step(self, u: Array, problem: Problem) -> tuple[Array, Report]:
         change, report = self.resolve(problem, problem.tau * problem.rate(u))
         return u + change, report.merge(problem.check_stability(self.theta))
 
-    def _solve(self, time: Array, mass: Array, weights: Faces | Operator, rhs: Array) -> tuple[Array, Report]:
-        """Solve `(mass + time L) x = rhs` for one channel, or for all that `L` joins."""
-        default_tol = 1e-9 if rhs.dtype == jnp.float64 else 1e-3
-        tol = default_tol if self.tol is None else self.tol
+
+def solve_shifted(
+    mass: Array, time: Array, weights: Faces | Operator, rhs: Array, tol: ArrayLike, max_iterations: int
+) -> tuple[Array, Report]:
+    """Solve `(mass + time L) x = rhs` for one channel, or for all that `L` joins."""
+    if isinstance(weights, Operator):
+        diagonal = mass + time * weights.diagonal()
+    else:
+        weights = tuple(time * weight for weight in weights)
+        diagonal = mass + total_weight(weights)
+
+    def matvec(x: Array) -> Array:
+        return mass * x + (time * weights(x) if isinstance(weights, Operator) else outflow(weights, x))
+
+    def solver(b: Array) -> Array:
         if isinstance(weights, Operator):
-            diagonal = mass + time * weights.diagonal()
+            x = iterate_cg(matvec, b, lambda r: r / diagonal, tol, max_iterations)
         else:
-            weights = tuple(time * weight for weight in weights)
-            diagonal = mass + total_weight(weights)
+            x = solve_red_black(mass, weights, b, tol, max_iterations)
+        # `L` sums to zero, so this shift removes the error in the mean, whatever the tolerance.
+        return x + jnp.sum(b - mass * x) / jnp.sum(mass) if _is_diffusion(weights) else x
 
-        def matvec(x: Array) -> Array:
-            return mass * x + (time * weights(x) if isinstance(weights, Operator) else outflow(weights, x))
-
-        def solver(b: Array) -> Array:
-            if isinstance(weights, Operator):
-                x = iterate_cg(matvec, b, lambda r: r / diagonal, tol, self.max_iterations)
-            else:
-                x = solve_red_black(mass, weights, b, tol, self.max_iterations)
-            # `L` sums to zero, so this shift removes the error in the mean, whatever the tolerance.
-            return x + jnp.sum(b - mass * x) / jnp.sum(mass) if _is_diffusion(weights) else x
-
-        change = differentiable_solve(matvec, rhs, solver)
-        return change, check_solution(matvec, change, rhs, tol, diagonal=diagonal)
+    change = differentiable_solve(matvec, rhs, solver)
+    return change, check_solution(matvec, change, rhs, tol, diagonal=diagonal)
 
 
 def _is_diffusion(weights: Faces | Operator) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -21,53 +22,47 @@ from jdenoise.errors import warn
 Explanation = Callable[[Failure, float], str]
 
 
-def warn_of_failure(report: Report, explain: Explanation) -> None:
-    """Warn with `explain(failure, residual)` if the report failed: at once, or when a traced program runs."""
-    if is_traced(report):
-        _warn_p.bind(*jax.lax.stop_gradient((report.failure, report.residual)), explain=explain)
-    elif not report.converged:
+def with_warning(image: Array, report: Report, explain: Explanation) -> Array:
+    """`image`, and a warning of `explain(failure, residual)` if the report failed.
+
+    The warning comes at once, or when a traced program runs. Only a failure calls back to Python.
+    """
+    if not is_traced(report):
         _warn(report.failure, report.residual, explain=explain)
+        return image
+    code = _warn_p.bind(*jax.lax.stop_gradient((report.failure, report.residual)), explain=explain)
+    # No code is negative. But JAX would drop a primitive whose result nothing reads.
+    return jnp.where(code >= 0, image, jnp.zeros_like(image))
 
 
-def _warn(failure: Array, residual: Array, *, explain: Explanation) -> list[Array]:
+def _warn(failure: Array, residual: Array, *, explain: Explanation) -> Array:
     if failure:
         warn(explain(Failure(int(failure)), float(residual)))
-    return []
+    return failure
 
 
-def _call_back(failure: Array, residual: Array, *, explain: Explanation) -> list[Array]:
-    jax.debug.callback(functools.partial(_warn, explain=explain), failure, residual)  # type: ignore[arg-type]
-    return []
+def _call_back_on_failure(failure: Array, residual: Array, *, explain: Explanation) -> Array:
+    def callback(failure: Array, residual: Array) -> None:
+        _warn(failure, residual, explain=explain)
+
+    jax.lax.cond(failure != 0, lambda: jax.debug.callback(callback, failure, residual), lambda: None)
+    return failure
 
 
-def _batch(arguments: tuple[Array, Array], _: Any, *, explain: Explanation) -> tuple[list[Array], list[int]]:
+def _batch(arguments: tuple[Array, Array], _: Any, *, explain: Explanation) -> tuple[Array, None]:
     worst = on_any_mesh(lambda codes, sizes: Report(failure=codes, residual=sizes).worst(), *arguments)
-    warn_of_failure(worst, explain)
-    return [], []
+    return _warn_p.bind(worst.failure, worst.residual, explain=explain), None
 
 
-def _lower(context: mlir.LoweringRuleContext, *arguments: Any, explain: Explanation) -> Any:
+def _lower(context: mlir.LoweringRuleContext, failure: Any, residual: Any, *, explain: Explanation) -> Any:
     if context.module_context.lowering_parameters.for_export:
-        return []
-    return mlir.lower_fun(functools.partial(_call_back, explain=explain))(context, *arguments)
-
-
-@functools.cache
-def _keep_alive() -> Any:
-    """An effect, which stops dead-code elimination.
-
-    A callback's is allowed under `jax.checkpoint` and in custom derivatives, but cannot be serialised. That
-    of `dce_sink` is the reverse. JAX has no public way to allow a new one, so this one passes for both.
-    """
-    (callback,) = jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
-    (sink,) = jax.make_jaxpr(jax.lax.dce_sink)(0.0).effects
-    members = {"__class__": type(sink), "__eq__": lambda _, other: isinstance(other, type(sink))}
-    return {type("WarningEffect", (type(callback),), members | {"__hash__": lambda _: hash(sink)})()}
+        return [failure]
+    function = functools.partial(_call_back_on_failure, explain=explain)
+    return mlir.lower_fun(function, multiple_results=False)(context, failure, residual)
 
 
 _warn_p = Primitive("warn_of_failure")
-_warn_p.multiple_results = True
 _warn_p.def_impl(_warn)
-_warn_p.def_effectful_abstract_eval(lambda *_, explain: ([], _keep_alive()))
+_warn_p.def_abstract_eval(lambda failure, _, *, explain: failure)
 batching.primitive_batchers[_warn_p] = _batch
 mlir.register_lowering(_warn_p, _lower, cacheable=False)

@@ -11,10 +11,9 @@ from numpy.random import Generator
 
 from jdenoise.core.checks import require_finite
 from jdenoise.errors import InputError, unknown_name
-from jdenoise.imaging.pictures import lacks_colour_noise
 from jdenoise.inference.measuring import measure
+from jdenoise.inference.sampling import Sample
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import Sample
 
 ValueRange = tuple[float, float]
 # `(clean, key) -> noisy`, or `-> (noisy, sigma)` if its strength varies from call to call.
@@ -137,11 +136,9 @@ def unstated_noise(pairs: Sequence[Pair], levels: Levels, *, is_white: bool) -> 
     if is_white or all(pair.sigma is not None for pair in pairs):
         return NoiseModel(levels.low)
     pieces = np.stack([pair.noisy for pair in pairs], dtype=float)
-    as_colour = pieces.shape[3:] == (3,) and not lacks_colour_noise(pieces)
-    pieces = pieces.reshape(-1, *pieces.shape[-3:])
-    noise = measure(
-        Sample(pieces, np.zeros((len(pieces), 2), int), pieces.shape[1:3]), as_colour=as_colour
-    ).noise
+    is_rgb, pieces = pieces.shape[3:] == (3,), pieces.reshape(-1, *pieces.shape[-3:])
+    sample = Sample(pieces, np.zeros((len(pieces), 2), int), pieces.shape[1:3])
+    noise = measure(sample, as_colour=is_rgb and bool(sample.scene.has_colour_noise)).noise
     # A place within a crop says nothing of its noise.
     return NoiseModel(levels.low) if noise.is_zero else noise.replace(variation=None)
 

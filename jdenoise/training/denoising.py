@@ -141,7 +141,7 @@ def _start(
     levels, denoiser = feed.levels, as_denoiser(given)
     if not is_fitted(denoiser):
         return scored(with_noise_level(given, levels.typical))
-    if not levels.is_single or denoiser.noise_level == levels.low or (is_trained and feed.form.is_whitened):
+    if not levels.is_single or denoiser.noise_level == levels.low or (is_trained and feed.form.steps.whitens):
         return scored(given)
     rescaled, as_given = scored(with_noise_level(given, levels.typical)), scored(given)
     new, old = rescaled.score.loss, as_given.score.loss

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jdenoise.core.branching import one_by_one
+from jdenoise.core.branching import factorised
 from jdenoise.errors import unknown_name
 
 
@@ -139,6 +139,7 @@ def scale_by_soap(
             rotated_square=square, bases=bases
         )
 
+    @jax.default_matmul_precision("highest")  # rounded bases would not be orthogonal
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         count, (gradients, structure) = state[0] + 1, jax.tree.flatten(updates)
         moments = list(map(observed, gradients, structure.flatten_up_to(state[1])))
@@ -156,4 +157,4 @@ def scale_by_soap(
 
 def _eigenbasis(covariance: Array) -> Array:
     trace = jnp.trace(covariance, axis1=-2, axis2=-1)[..., None, None]
-    return one_by_one(jnp.linalg.eigh, covariance / (trace + 1e-30))[1]
+    return factorised(jnp.linalg.eigh, covariance / (trace + 1e-30))[1]

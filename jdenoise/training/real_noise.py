@@ -10,9 +10,9 @@ import numpy as np
 from jdenoise.errors import InputError, warn
 from jdenoise.imaging.pictures import Picture
 from jdenoise.inference.measuring import Estimate, measure_picture
-from jdenoise.inference.units import defects_of
+from jdenoise.inference.sampling import Sampler
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import has_colour_noise
+from jdenoise.noise.removal import Steps
 from jdenoise.training import pairs
 from jdenoise.training.corruption import Levels
 from jdenoise.training.sources import Source
@@ -99,7 +99,9 @@ def without_targets(found: list[Source], stated: Any) -> RealNoise:
 
 def objection_to(noise: NoiseModel) -> str | None:
     """Why pictures with this noise cannot teach a model by themselves."""
-    cause = _CORRELATED if noise.spectrum is not None else _DEFECTIVE if defects_of(noise) else None
+    cause = (
+        _CORRELATED if noise.spectrum is not None else _DEFECTIVE if Steps.suiting(noise).defects else None
+    )
     return cause and cause + _REMEDY
 
 
@@ -107,7 +109,7 @@ def in_own_colours(found: list[Source]) -> list[Source]:
     """RGB sources as `jd.denoise` takes most of them: in colour, or grey if the channels share noise."""
     if found[0].shape[3:] != (3,):
         return found
-    coloured = [source for source in found if has_colour_noise(_as_picture(source.read()[0]))]
+    coloured = [source for source in found if _sampler(source.read()[0]).has_colour_noise]
     if 2 * len(coloured) <= len(found):
         return [source.in_grey() for source in found]
     if left_out := len(found) - len(coloured):
@@ -117,11 +119,11 @@ def in_own_colours(found: list[Source]) -> list[Source]:
 
 def noise_of(pixels: np.ndarray) -> Estimate:
     """What `jd.denoise` finds in `(*spatial, channels)`."""
-    return measure_picture(_as_picture(pixels))
+    return measure_picture(_sampler(pixels))
 
 
-def _as_picture(pixels: np.ndarray) -> Picture:
-    return Picture.of(np.moveaxis(pixels, -1, 0), 0)  # so that no channel is read as alpha
+def _sampler(pixels: np.ndarray) -> Sampler:
+    return Sampler(Picture.of(np.moveaxis(pixels, -1, 0), 0))  # so that no channel is read as alpha
 
 
 def _refuse_if_unlike(source: Source) -> None:

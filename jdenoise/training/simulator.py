@@ -10,9 +10,11 @@ from PIL import Image
 
 from jdenoise.errors import unknown_name
 from jdenoise.imaging.cosines import colour_basis
-from jdenoise.inference.units import typical_deviation, whitening_for
+from jdenoise.inference.programs import run_on_host_numbers
 from jdenoise.noise.draws import Draws
 from jdenoise.noise.model import NoiseModel
+from jdenoise.noise.removal import DenseNoise, Steps, removal_for
+from jdenoise.noise.sample import Scene
 from jdenoise.noise.spectrum import BANDS, BLOCK, band_powers, gaussian_spectrum
 from jdenoise.noise.whitening import Whitening
 from jdenoise.training import camera, instruments
@@ -77,10 +79,10 @@ def whitened_pair(clean: np.ndarray, rng: Generator) -> Pair:
     """A noisy picture and its target as a denoiser gets them for real noise: white, of deviation 1."""
     simulation = simulate(clean, rng, str(rng.choice(["camera", "camera", "correlated", "shot", "speckle"])))
     noise, centre = simulation.true_noise(), float(simulation.clean.mean())
-    sigma = float(typical_deviation(noise, centre))
-    whitening = whitening_for(noise, centre, sigma, clean.shape[-1], np.float32)
-    pair = (np.stack([simulation.unclipped, simulation.clean]) - centre) / sigma
-    if whitening is not None:
+    dense = DenseNoise.of(noise, clean.shape[-1], ())
+    removal = run_on_host_numbers(removal_for, dense, Scene(mean=centre), 1.0, True, np.float32(0))
+    pair = (np.stack([simulation.unclipped, simulation.clean]) - centre) / float(removal.units.unit)
+    if (whitening := Steps.suiting(noise).kept_of(removal).whitening) is not None:
         pair = np.asarray(_whitened(whitening, pair, noise.variation_at(clean.shape[:2]), clean.shape[:2])[1])
     noisy, target = pair
     # A curved transform shifts the mean, which is not the denoiser's to undo.

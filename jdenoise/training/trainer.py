@@ -9,6 +9,7 @@ import jax
 import optax
 from jax import Array
 
+from jdenoise.core.backends import policy
 from jdenoise.core.checks import require_count
 from jdenoise.errors import InputError, TrainingError, warn
 from jdenoise.training.parameters import Parametrisation, Params
@@ -101,7 +102,7 @@ class Trainer:
         self.parameters, size = self.start.parameters, self.batches.size
         self._devices = (DataParallel.on_one_device if self.is_brief else DataParallel.over_all_devices)(size)
         share = size // self._devices.device_count
-        usual = 1 if jax.default_backend() == "cpu" else share
+        usual = share if policy().batch_values else 1
         microbatch = usual if self.microbatch is None else min(self.microbatch, share)
         self._interval = (
             max(self.batches.steps // 10, 1) if self.validate_every is None else self.validate_every

@@ -75,9 +75,7 @@ def test_a_program_is_traced_again_only_if_it_or_its_stored_trace_has_changed(fo
         model = jd.Diffusion(jd.ROF(1.0), tau=1.0, steps=factor)
         with cache.compilation_cache():
             # A new function each time, as in a new process.
-            result = programs.call_compiled(
-                functools.wraps(scaled)(lambda *parts: scaled(*parts)), values, model
-            )
+            result = programs.run(functools.wraps(scaled)(lambda *parts: scaled(*parts)), values, model)
         np.testing.assert_array_equal(result, factor * values)
         return len(traces) > before
 

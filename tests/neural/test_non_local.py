@@ -33,7 +33,7 @@ IMAGE = 100 + 25 * normal(20, 28)
 
 @functools.partial(jax.jit, static_argnums=1)
 def matches_in(image, count):
-    """The frame, and each square's corners and sureness."""
+    """The frame, and each square's corners and confidence."""
     frame = matching.framed(image[None])[0]
     descriptors = matching.descriptors(frame, np.array(image.shape), count)
     search = functools.partial(matching.similar_patches, descriptors, count=count)
@@ -95,8 +95,8 @@ def test_the_result_does_not_jump_where_matches_change():
 
 
 def test_gradients_match_finite_differences_while_the_matches_are_held(monkeypatch):
-    _, (corners,), (sureness,) = jax.device_get(matches_in(IMAGE, 5))
-    monkeypatch.setattr(matching, "similar_patches", lambda *_: (corners, sureness))
+    _, (corners,), (confidence,) = jax.device_get(matches_in(IMAGE, 5))
+    monkeypatch.setattr(matching, "similar_patches", lambda *_: (corners, confidence))
     rng = np.random.default_rng(0)
     with jax.enable_x64():
         point = jax.tree.map(lambda leaf: np.asarray(leaf, float), (MODEL, IMAGE))

@@ -8,8 +8,11 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jdenoise as jd
-from jdenoise.inference.units import clipping_for, typical_deviation, whitening_for
-from jdenoise.noise.clipping import proven_limits
+from jdenoise.imaging.pictures import Picture
+from jdenoise.inference.measuring import white_noise
+from jdenoise.inference.sampling import take_sample
+from jdenoise.noise.removal import DenseNoise, removal_for
+from jdenoise.noise.sample import Scene
 from jdenoise.noise.stabilising import Stabiliser
 from tests import pictures
 from tests.pictures import gain_db, rms
@@ -21,6 +24,14 @@ NOISES = {
     "places": jd.NoiseModel(12, variation=[[0.3, 1], [1, 3]]),
     "blurred": jd.NoiseModel(12).blurred(0.6),  # wider, and some bands would be too weak to be raised in full
 }
+
+
+def removal_of(noise, mean):
+    return jax.jit(removal_for)(DenseNoise.of(noise, 1, ()), Scene(mean=mean), 1.0, True, np.float32(0))
+
+
+def proven_limits(image, sigma):
+    return white_noise(take_sample(Picture.of(image, None)), sigma).limits
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -44,8 +55,8 @@ def test_the_stabiliser_is_the_integral_of_one_over_the_deviation(sigma, gain, s
 def test_whitened_noise_is_white_and_uniform_and_the_way_back_is_exact(noise):
     clean = np.linspace(40, 220, 192)[:, None, None] * np.ones((192, 1))
     noisy = noise.sample(clean, 0)
-    sigma = float(typical_deviation(noise, 130.0))
-    whitening, variation = whitening_for(noise, 130.0, sigma, 1, np.float32), noise.variation_at((192, 192))
+    removal, variation = removal_of(noise, 130.0), noise.variation_at((192, 192))
+    sigma, whitening = float(removal.units.unit), removal.whitening
 
     @jax.jit
     def there_and_back(picture):
@@ -88,15 +99,12 @@ def test_shot_noise_is_removed_from_a_volume():
 def test_the_clipping_formula_agrees_with_quadrature():
     values = np.linspace(0, 255, 18)
     clipped = (values[:, None] + 40 * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)).clip(0, 255)
-    clipping, means = (
-        clipping_for(jd.NoiseModel(40, low=0, high=255), 0.0, 1.0, 1, np.float32),
-        clipped.mean(1),
-    )
-    np.testing.assert_allclose(clipping.undo(means, means, 1.0, 1.0), values, atol=0.25)
+    clipping, means = removal_of(jd.NoiseModel(40, low=0, high=255), 0.0).clipping, clipped.mean(1) / 40
+    np.testing.assert_allclose(40 * clipping.undo(means, means, 1.0, 1.0), values, atol=0.25)
 
 
 def test_only_noise_that_is_as_strong_on_a_limit_as_far_from_it_counts_as_clipped():
-    noisy = jd.add_noise(pictures.grey(), 30)[None, ..., None]
+    noisy = jd.add_noise(pictures.grey(), 30)
     assert proven_limits(noisy, 30) == (-np.inf, np.inf)
     assert proven_limits(noisy.clip(0, None), 30) == (0, np.inf)
     assert proven_limits(-noisy.clip(0, None), 30) == (-np.inf, 0)

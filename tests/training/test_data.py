@@ -48,10 +48,10 @@ def test_clipped_and_shot_noise_depend_on_brightness():
 @pytest.mark.parametrize("kind", ["gaussian", "clipped", "poisson-gaussian", "correlated"])
 def test_a_named_noise_tells_the_core_what_to_undo(kind):
     batch = batches(sources.from_arrays(pictures.crops(), "auto"), kind=kind).batch(0, range(4))
-    whitening = batch.whitening
-    assert (batch.clipping is not None) == (kind == "clipped")
-    assert (whitening is not None and whitening.is_stabilised.all()) == (kind == "poisson-gaussian")
-    assert (whitening is not None and whitening.is_filtered.all()) == (kind == "correlated")
+    steps, noise = batch.steps, batch.noise
+    assert steps.unclips == (kind == "clipped")
+    assert (steps.whitens and noise.depends_on_brightness.all()) == (kind == "poisson-gaussian")
+    assert (steps.whitens and noise.has_spectrum.all()) == (kind == "correlated")
 
 
 def test_a_batch_depends_on_seed_and_step_alone_and_hosts_share_it():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdenoise.core.backends import map_batched
 from jdenoise.imaging.cosines import cosine_basis
 from jdenoise.imaging.smoothing import local_mean
 from jdenoise.noise.spectrum import on_both_axes
@@ -50,7 +51,7 @@ def sparsity_cost(coefficients: Array) -> Array:
 
 def filled_from_others(frames: Array, is_data: Array) -> Array:
     """In its gaps, each frame gets its own local mean and the detail that the other frames have there."""
-    smooth = jax.lax.map(local_mean, frames)
+    smooth = map_batched(local_mean, frames)
     detail = jnp.where(is_data, frames - smooth, 0)
     shares = _principal_axes(jax.lax.stop_gradient(detail))[0].reshape(-1, *(1,) * (frames.ndim - 1))
     common = (shares * detail).sum(0) / jnp.maximum((is_data * shares**2).sum(0), 0.5 / len(frames))

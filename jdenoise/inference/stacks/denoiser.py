@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.branching import rarely
 from jdenoise.core.checks import is_traced
 from jdenoise.core.denoiser import Denoiser, Footprint, Spacing
@@ -19,8 +20,8 @@ from jdenoise.imaging.smoothing import local_mean
 from jdenoise.inference.stacks.components import filled_from_others, shared_basis
 from jdenoise.inference.stacks.drift import drift, shifted
 from jdenoise.inference.stacks.events import events
+from jdenoise.noise.defects import without_tails
 from jdenoise.noise.fitting import ramp
-from jdenoise.noise.mending import without_tails
 from jdenoise.noise.significance import with_significant
 
 # Between these leverages, the events give way to the method. Likewise for the share of a frame where they do.
@@ -91,8 +92,8 @@ class AlongStack(Denoiser):
     def takes_grey(self) -> bool:
         return False  # three grey frames are no RGB
 
-    def _warn_of_failure(self, report: Report) -> None:
-        self.model._warn_of_failure(report)
+    def _with_warning(self, image: Array, report: Report) -> Array:
+        return self.model._with_warning(image, report)
 
 
 def _denoised(solve: Callable[[Any], Solution], frames: Array, is_data: Array, tails: Any) -> Solution:
@@ -126,7 +127,7 @@ def _parted(frames: Array, is_data: Array, tails: Any) -> tuple[Array, ...]:
     frames = rarely(shifts.any() | ~is_data.all(), aligned, frames)
     basis = shared_basis(jax.lax.stop_gradient(frames))
     rest = frames - jnp.tensordot(basis, jnp.tensordot(basis, frames, 1), (0, 0))
-    found, leverage = events(jax.lax.map(functools.partial(_with_light_tails, tails=tails), rest))
+    found, leverage = events(map_batched(functools.partial(_with_light_tails, tails=tails), rest))
     # Without the events, or the background would show a faint copy of them in every frame.
     return shifts, basis, jnp.tensordot(basis, frames - found, 1), found, leverage
 

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdenoise.core.backends import map_batched
+
 # The widths of the two Gaussians whose difference is compared, in pixels.
 _FINE, _COARSE = 0.8, 4.0
 # As shares of a side: the border that fades out, and the furthest that a frame may lie from the first.
@@ -65,7 +67,7 @@ def shifted(frames: Array, shifts: Array) -> tuple[Array, Array]:
             is_inside.append((places >= 0) & (places < side))
         return frame, jnp.broadcast_to((is_inside[0][:, None] & is_inside[1])[..., None], frame.shape)
 
-    return jax.lax.map(lambda both: one(*both), (frames, shifts))
+    return map_batched(lambda both: one(*both), (frames, shifts))
 
 
 def _taper(side: int) -> np.ndarray:

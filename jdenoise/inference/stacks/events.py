@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdenoise.core.branching import one_by_one
+from jdenoise.core.branching import factorised
 from jdenoise.imaging.cosines import colour_basis, cosine_basis
 from jdenoise.inference.stacks.components import sparsity_cost
 from jdenoise.noise.fitting import ramp
@@ -73,7 +73,7 @@ def _in_blocks(blocks: Array, sides: Sequence[int]) -> tuple[Array, Array]:
     _, channels, frames, _ = blocks.shape
     slow = jax.lax.stop_gradient(blocks) @ _slow_cosines(tuple(sides)).T.astype(blocks.dtype)
     samples = channels * slow.shape[-1]
-    energies, axes = one_by_one(jnp.linalg.eigh, jnp.einsum("bctk,bcsk->bts", slow, slow))
+    energies, axes = factorised(jnp.linalg.eigh, jnp.einsum("bctk,bcsk->bts", slow, slow))
     energies, axes = energies[:, ::-1], axes.mT[:, ::-1]
     # The largest eigenvalue of pure noise is at the edge of the Marchenko-Pastur law.
     gates = ramp(energies / (samples**0.5 + frames**0.5) ** 2, *_EDGES)
@@ -82,7 +82,7 @@ def _in_blocks(blocks: Array, sides: Sequence[int]) -> tuple[Array, Array]:
     leverage = jnp.einsum("bk,bkt->bt", gates * weights, axes**2).clip(max=1)
 
     traces = (axes * jnp.sqrt(jnp.maximum(energies - samples, 1))[..., None])[:, :_MOST_TRACES]
-    traces = one_by_one(jnp.linalg.qr, _denoised_traces(traces).mT)[0].mT
+    traces = factorised(jnp.linalg.qr, _denoised_traces(traces).mT)[0].mT
     pictures = _denoised_pictures(jnp.einsum("bkt,bctp->bckp", traces, blocks), tuple(sides))
     return jnp.einsum("bkt,bckp->bctp", traces * gates[:, :_MOST_TRACES, None], pictures), leverage
 

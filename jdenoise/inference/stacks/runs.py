@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdenoise.core.backends import is_on_device, namespace
 from jdenoise.core.branching import rarely
 from jdenoise.core.checks import checked_spacing, is_traced
 from jdenoise.core.denoiser import Denoiser, is_fitted
@@ -18,11 +19,12 @@ from jdenoise.imaging.pictures import Picture, is_lazy
 from jdenoise.inference.measuring import measure_stack, warn_of_suspicion
 from jdenoise.inference.programs import return_free_memory
 from jdenoise.inference.request import Request
+from jdenoise.inference.sampling import Sampler, sample_of_stack, sampled_frames
 from jdenoise.inference.stacks.denoiser import AlongStack
-from jdenoise.inference.units import typical_deviation
 from jdenoise.inference.windows import Span, plan_grid
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.sample import has_colour_noise, sample_of_stack, sampled_frames
+from jdenoise.noise.removal import typical_deviation
+from jdenoise.noise.sample import Expected
 
 # The pixel values in one window of a run, and the fewest and the most frames that it has all the same.
 _VALUES, _FEWEST, _MOST = 2**23, 32, 256
@@ -49,9 +51,9 @@ def denoise_stack(stack: Picture, request: Request, denoise: DenoisePicture) -> 
             return _denoise_group(own, request, model, _noise(own, request, channels, count, as_colour), part)
 
         results = list(map(group, range(count // size)))
-        return results[0] if len(results) == 1 else _xp(results).concatenate(results, -1)
+        return results[0] if len(results) == 1 else namespace(*results).concatenate(results, -1)
 
-    as_colour = has_colour_noise(stack)
+    as_colour = Sampler(stack).has_colour_noise
     if is_traced(as_colour):
         return rarely(~as_colour, lambda: in_groups(False), in_groups(True))
     return in_groups(bool(as_colour))
@@ -64,15 +66,15 @@ def _denoise_group(
     frames, *shape, size = group.colours.shape
     along = AlongStack(model, size, _unit(model, group, request, noise))
     if noise is not None and noise.tails is not None:
-        along, noise = along.replace(tails=_xp(noise).float32(np.max(noise.tails))), noise.replace(tails=None)
+        along, noise = along.replace(tails=np.max(noise.tails).astype(np.float32)), noise.replace(tails=None)
     footprint = along.footprint(shape, checked_spacing(request.spacing, len(shape)))
     window = plan_grid(tuple(shape), footprint, request.tile).window
     length, spans = runs_of(frames, min(max(_VALUES // (size * math.prod(window)), _FEWEST), _MOST))
 
     def run(index: int, frames: Picture, noise: NoiseModel | None) -> Any:
-        options = dataclasses.replace(request, method=along, noise=noise)
+        options = dataclasses.replace(request, method=along, noise=noise, expected=Expected())
         result = denoise(_folded(frames), options, index, len(spans))
-        return _xp(result).moveaxis(result.reshape(*shape, length, size), -2, 0)
+        return namespace(result).moveaxis(result.reshape(*shape, length, size), -2, 0)
 
     if noise is None or size > 1:
         noises = [noise and noise.repeated(length)] * len(spans)
@@ -96,7 +98,7 @@ def _noise(group: Picture, request: Request, channels: slice, count: int, as_col
     if request.sigma is not None:
         return None
     if request.noise is None:
-        estimate = measure_stack(group, as_colour=as_colour)
+        estimate = measure_stack(group, request.expected, as_colour)
         if not request.is_traced and request.strength:
             warn_of_suspicion(estimate)
         return estimate.noise
@@ -113,13 +115,10 @@ def _noise(group: Picture, request: Request, channels: slice, count: int, as_col
 def _unit(model: Denoiser, group: Picture, request: Request, noise: NoiseModel | None) -> Any:
     if is_fitted(model):
         return 1.0
-    xp = _xp((group, noise, request.sigma))
-    unit = (
-        request.sigma
-        if noise is None
-        else typical_deviation(noise, xp.nanmean(sample_of_stack(group, sampled_frames(group)).pieces))
-    )
-    return xp.where(unit > 0, unit, 1).astype(np.float32)
+    unit = request.sigma
+    if noise is not None:
+        unit = typical_deviation(noise, sample_of_stack(group, sampled_frames(group)).scene.mean)
+    return namespace(unit).asarray(unit + (unit == 0), np.float32)
 
 
 def _in_turn(run: Any, group: Picture, length: int, spans: list[Span], noises: list[Any]) -> Any:
@@ -131,8 +130,8 @@ def _in_turn(run: Any, group: Picture, length: int, spans: list[Span], noises: l
     parts = map(part, range(len(spans)))
     if len(spans) == 1:
         return next(parts)
-    if is_lazy(group.colours):
-        return np.concatenate(list(parts))
+    if is_lazy(group.colours) or is_on_device(group.colours):
+        return namespace(group.colours).concatenate(list(parts))
     for (_, low, high), frames in zip(spans, parts, strict=True):
         if not low:  # filled run by run, so that the stack is in memory only once
             result = np.empty_like(frames, shape=group.colours.shape, order="C")
@@ -157,14 +156,10 @@ def _folded(run: Picture) -> Picture:
 
     def fold(values: Any) -> Any:
         if values.shape[-1] == 1:  # without a reshape, Dask still reads each window straight from its store
-            return _xp(values).moveaxis(values[..., 0], 0, -1)
-        return _xp(values).moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)
+            return namespace(values).moveaxis(values[..., 0], 0, -1)
+        return namespace(values).moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)
 
     colours = fold(run.colours)
     return Picture(
         colours, colours[..., :0], None if run.valid is None else fold(run.valid), colours.ndim - 1
     )
-
-
-def _xp(tree: Any) -> Any:
-    return jnp if is_traced(tree) else np

@@ -4,16 +4,16 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdenoise.core.backends import map_batched
 from jdenoise.core.branching import rarely
 from jdenoise.imaging.smoothing import local_mean, mirrored_beyond
 from jdenoise.noise.inpainting import inpainted
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.offsets import row_offsets
-from jdenoise.noise.outliers import Relief, impulses, outliers
+from jdenoise.noise.outliers import Prominence, impulses, outliers
 from jdenoise.noise.ranks import local_median
 
 # A pixel within this share of the range from a limit is on it, but for rounding.
@@ -24,10 +24,10 @@ _CUT, _FULLY_HEAVY = 1.75, 0.3
 _RARE = 4.2
 
 
-def mended(noise: NoiseModel, picture: Array, usable: Any, variation: Any, extent: Any) -> Array:
+def without_defects(noise: NoiseModel, picture: Array, usable: Any, variation: Any, extent: Any) -> Array:
     """`(*spatial, channels)` without the defects of `noise`, whose fields have an entry for each channel.
 
-    Beyond `extent` the picture is its own mirror image. Each plane of a volume is mended alone.
+    Beyond `extent` the picture is its own mirror image. Each plane of a volume is corrected alone.
     """
     rows, columns, _ = jnp.indices(picture.shape[-3:], sparse=True)
     is_data = jnp.broadcast_to(usable, picture.shape) & (rows < extent[-2]) & (columns < extent[-1])
@@ -47,7 +47,7 @@ def mended(noise: NoiseModel, picture: Array, usable: Any, variation: Any, exten
         return picture
 
     planes = (part.reshape(-1, *picture.shape[-3:]) for part in (picture, is_data))
-    return jax.lax.map(lambda both: plane(*both), tuple(planes)).reshape(picture.shape)
+    return map_batched(lambda both: plane(*both), tuple(planes)).reshape(picture.shape)
 
 
 def without_tails(
@@ -58,11 +58,11 @@ def without_tails(
     A pixel that even these tails cannot explain stays. Where the tails are lopsided, the light that is cut
     off is spread over the pixels nearby.
     """
-    relief, deviations = Relief.of(picture), _CUT * _FULLY_HEAVY / jnp.clip(tails, 1e-6, _FULLY_HEAVY)
+    prominence, deviations = Prominence.of(picture), _CUT * _FULLY_HEAVY / jnp.clip(tails, 1e-6, _FULLY_HEAVY)
     typical = deviation * jnp.exp(-(tails**2))
-    limit = relief.limit(typical, deviations)
-    is_noise = abs(relief.height) < typical * _RARE * jnp.exp(_RARE * tails)
-    cut = jnp.where(is_noise, relief.height - relief.height.clip(-limit, limit), 0)
+    limit = prominence.limit(typical, deviations)
+    is_noise = abs(prominence.height) < typical * _RARE * jnp.exp(_RARE * tails)
+    cut = jnp.where(is_noise, prominence.height - prominence.height.clip(-limit, limit), 0)
     lopsidedness = (is_data * cut).sum((0, 1)) / ((is_data * abs(cut)).sum((0, 1)) + 1e-12)
     return picture - cut + lopsidedness * local_mean(abs(cut), extent)
 
