@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST_OPTIONS := -n auto --maxprocesses 4 --dist loadfile
-# What depends most on other libraries' versions: files, the command line and saving.
-VERSION_TESTS := tests/imaging/files tests/cli tests/storage tests/inference/test_chunked.py
+# What depends most on other libraries' versions: files, the command line, saving and the solvers.
+VERSION_TESTS := tests/imaging/files tests/cli tests/storage tests/inference/test_chunked.py \
+	tests/pde tests/multiscale tests/test_functional.py
 
 .PHONY: demo docs gallery test test-slow test-newest test-lowest test-installs lint bench-setup
 

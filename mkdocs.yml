@@ -61,6 +61,7 @@ nav:
       - extending.md
   - Explanation:
       - model.md
+      - functions.md
       - equations.md
       - multiscale.md
       - hybrid.md

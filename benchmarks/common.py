@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from PIL import Image
 
 import jdenoise as jd
 
@@ -59,6 +58,8 @@ def _with_peak(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tupl
 
 def read_grey(path: Path) -> np.ndarray:
     """An 8-bit image as grey float32, 0..255."""
+    from PIL import Image  # here, so that `devices` runs without it
+
     if not path.is_file():
         sys.exit(f"error: {path} is missing")
     with Image.open(path) as image:

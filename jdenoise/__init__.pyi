@@ -1,8 +1,6 @@
 from . import functional as functional
 from .core.denoiser import Denoiser as Denoiser
 from .core.denoiser import Footprint as Footprint
-from .core.forward import Blur as Blur
-from .core.forward import Mask as Mask
 from .core.module import Map as Map
 from .core.module import Module as Module
 from .core.module import constant as constant
@@ -22,6 +20,8 @@ from .inference.measuring import estimate_sigma as estimate_sigma
 from .inference.pipeline import denoise as denoise
 from .inference.restoration import restore as restore
 from .inference.splitting import PlugAndPlay as PlugAndPlay
+from .linear.forward import Blur as Blur
+from .linear.forward import Mask as Mask
 from .multiscale import CosineBasis as CosineBasis
 from .multiscale import FixedBasis as FixedBasis
 from .multiscale import ImageBasis as ImageBasis

@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 
 from jdenoise.core.channels import checked_image
 from jdenoise.core.checks import is_traced, require_count
-from jdenoise.core.linear_solve import check_solver_options
 from jdenoise.core.report import Failure
 from jdenoise.errors import InputError
+from jdenoise.linear.solve import check_solver_options
 from jdenoise.multiscale.bases import patch_eigenpairs, require_room
 from jdenoise.multiscale.grid import count_nodes, partition_of_unity, to_patches
 from jdenoise.pde.conductance import PointwiseDiffusivity, face_conductances

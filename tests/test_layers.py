@@ -9,14 +9,16 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jdenoise"
-FOUNDATION = {"errors", "core"}
+FOUNDATION = {"errors", "core", "linear"}
 MAY_IMPORT = {
     "errors": set(),
     "core": {"errors"},
+    "linear": {"errors", "core"},
     "pde": FOUNDATION,
     "imaging": FOUNDATION,
     "storage": FOUNDATION | {"pde", "neural"},
     "multiscale": FOUNDATION | {"pde"},
+    "functional": FOUNDATION | {"pde", "multiscale"},
     "neural": FOUNDATION | {"pde", "imaging"},
     "noise": FOUNDATION | {"imaging"},
     "methods": FOUNDATION | {"storage"},

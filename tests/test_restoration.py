@@ -10,7 +10,7 @@ from skimage.restoration import inpaint_biharmonic
 
 import jdenoise as jd
 from jdenoise.cli import main
-from jdenoise.core.forward import Convolution
+from jdenoise.linear.forward import Convolution
 from tests import pictures
 
 CLEAN = pictures.grey(32, 32)

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -30,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. An expected failure is one line on stderr."""
     if argv is None:  # the process is ours
         _collect_garbage_rarely()
+        # Or JAX would take three quarters of a GPU's memory, which a Dask worker on this host may need.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from cyclopts import App, CycloptsError
 
     from jdenoise.cli.console import describe, show_error

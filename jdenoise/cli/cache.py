@@ -3,11 +3,8 @@
 import os
 import re
 import stat
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from jdenoise.errors import warn
 
@@ -15,27 +12,17 @@ MAX_BYTES = 256 * 2**20
 ENTRY_NAME = re.compile(r".*-[0-9a-f]{64}-(cache|trace)")  # nothing else in the folder is ever deleted
 
 
-@contextmanager
-def compilation_cache() -> Iterator[None]:
-    """Cache what compiles inside the block. If the cache cannot be used, the block runs without it."""
-    folder = private_folder()
-    if folder is None:
-        yield
+def use_compilation_cache() -> None:
+    """From now on, keep what this process compiles in the user's cache, if that is on and private."""
+    if (folder := private_folder()) is None:
         return
-    with _jax_caching_in(folder), warnings.catch_warnings():
-        show_others = warnings.showwarning
+    import jax
 
-        def show(message: Warning | str, *details: Any, **named: Any) -> None:
-            if "Error reading persistent compilation cache" in str(message):
-                prune(folder, 0)  # JAX never replaces a damaged entry
-            elif "persistent compilation cache" not in str(message):
-                show_others(message, *details, **named)
-
-        warnings.showwarning = show
-        try:
-            yield
-        finally:
-            prune(folder, MAX_BYTES)
+    # JAX's own size limit would not count our traces, which lie in the same folder.
+    prune(folder, MAX_BYTES)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
 
 
 def private_folder() -> Path | None:
@@ -83,28 +70,3 @@ def _is_private(folder: Path) -> bool:
         if above.st_uid not in (0, user) or (above.st_mode & shared and not above.st_mode & stat.S_ISVTX):
             return False
     return True
-
-
-@contextmanager
-def _jax_caching_in(folder: Path) -> Iterator[None]:
-    import jax
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
-    def apply(settings: dict[str, Any]) -> None:
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        reset_cache()
-
-    # JAX's own size limit takes a lock for every entry that it reads, so `prune` does that job.
-    settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-        "jax_persistent_cache_min_entry_size_bytes": -1,
-        "jax_persistent_cache_enable_xla_caches": "none",
-    }
-    before = {name: getattr(jax.config, name) for name in settings}
-    apply(settings)
-    try:
-        yield
-    finally:
-        apply(before)

@@ -13,7 +13,7 @@ from cyclopts import Parameter
 
 from jdenoise.cli import cluster
 from jdenoise.cli.batch import Job, plan
-from jdenoise.cli.cache import compilation_cache
+from jdenoise.cli.cache import use_compilation_cache
 from jdenoise.cli.console import describe, progress_bar, show, show_error, show_warning
 from jdenoise.cli.file_denoiser import FileDenoiser
 from jdenoise.cli.findings import Findings, check_figure
@@ -97,7 +97,7 @@ def denoise(
                 report_failure(error, job.source)
                 continue
             if not is_started:  # JAX is slow to import, and refusals should not wait for it
-                stack.enter_context(compilation_cache())
+                use_compilation_cache()
                 denoiser.check_method_and_noise()
                 if scheduler is not None:
                     stack.enter_context(cluster.joined(scheduler))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from jdenoise.cli.cache import compilation_cache
+from jdenoise.cli.cache import use_compilation_cache
 from jdenoise.cli.console import progress_bar, show
 from jdenoise.cli.options import Flag
 from jdenoise.errors import InputError
@@ -53,7 +53,8 @@ def evaluate(
 
     from jdenoise.inference import evaluation
 
-    with compilation_cache(), progress_bar("evaluating") as update:
+    use_compilation_cache()
+    with progress_bar("evaluating") as update:
         table = evaluation.evaluate(
             folder, method or "best", sigma, blind=blind, grey=grey, seed=seed, progress=update
         )

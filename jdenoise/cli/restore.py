@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 import jdenoise
 from jdenoise.cli.batch import plan
-from jdenoise.cli.cache import compilation_cache
+from jdenoise.cli.cache import use_compilation_cache
 from jdenoise.cli.console import progress_bar, show, show_error
 from jdenoise.cli.denoise import (
     FILE_ERRORS,
@@ -87,19 +87,19 @@ def restore(
         and any(j.target.exists() and j.target.samefile(file) for j in jobs)
     ):
         raise InputError(f"an output would replace the mask or the point spread function, {file}")
-    with compilation_cache():
-        layout.check_method_and_noise()
-        restorer = _FileRestorer(layout, None if gaussian else operator_from(mask, psf, None, 2), gaussian)
-        for number, job in enumerate(jobs, 1):
-            try:
-                image, blank = opened(job, layout, max_pixels, overwrite)
-                with warnings_once(job), progress_bar(f"{number}/{len(jobs)} {job.source.name}") as update:
-                    result = restorer.apply(image, blank, max_pixels, update)
-                    write_image(job.target, result, overwrite=overwrite)
-                show(f"{job.source} -> {job.target}")
-                finished += 1
-            except FILE_ERRORS as error:
-                report_failure(error, job.source)
+    use_compilation_cache()
+    layout.check_method_and_noise()
+    restorer = _FileRestorer(layout, None if gaussian else operator_from(mask, psf, None, 2), gaussian)
+    for number, job in enumerate(jobs, 1):
+        try:
+            image, blank = opened(job, layout, max_pixels, overwrite)
+            with warnings_once(job), progress_bar(f"{number}/{len(jobs)} {job.source.name}") as update:
+                result = restorer.apply(image, blank, max_pixels, update)
+                write_image(job.target, result, overwrite=overwrite)
+            show(f"{job.source} -> {job.target}")
+            finished += 1
+        except FILE_ERRORS as error:
+            report_failure(error, job.source)
     if len(jobs) > 1 and finished < len(jobs):
         show_error(f"{len(jobs) - finished} of {len(jobs)} files failed")
     return int(finished < len(jobs))

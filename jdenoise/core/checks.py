@@ -56,6 +56,11 @@ def check_shape(shape: tuple[int, ...], channel_axis: Any) -> None:
         raise InputError(
             f"an image needs 2 or 3 spatial axes, got shape {shape} with channel_axis={channel_axis}"
         )
+    if not all(isinstance(side, int | np.integer) for side in shape):
+        raise InputError(
+            f"the image has the symbolic shape {shape}, but only a batch size may be symbolic: "
+            "export a program for each shape of image"
+        )
 
 
 def checked_spacing(spacing: Any, dimensions: int) -> tuple[Any, ...] | None:

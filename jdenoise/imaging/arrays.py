@@ -12,7 +12,7 @@ from jdenoise.errors import InputError
 def resolve_channel_axis(shape: tuple[int, ...], channel_axis: int | str | None) -> int | None:
     """The non-negative channel axis of an image, or None if it has none."""
     if channel_axis == "auto":
-        if 0 not in shape and len(shape) != 2 and (len(shape) != 3 or shape[-1] > 4):
+        if 0 not in shape and len(shape) != 2 and (len(shape) != 3 or shape[-1] not in range(5)):
             raise InputError(
                 f"the shape {shape} is ambiguous: pass a 2-D image, or batch_axis for a batch of images, "
                 "stack_axis for frames or bands of one scene, channel_axis=None for a volume, "

@@ -9,12 +9,12 @@ import numpy as np
 
 from jdenoise.core.channels import from_channels_first
 from jdenoise.core.checks import is_traced
-from jdenoise.core.data_term import checked_problem, image_shape
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import count_colours, resolve_channel_axis
 from jdenoise.inference.core import with_broadcasting
 from jdenoise.inference.pipeline import Progress, apply_prior
 from jdenoise.inference.splitting import as_plug_and_play, split
+from jdenoise.linear.data_term import checked_problem, image_shape
 
 # The deviation of the error of rounding to whole numbers.
 _ROUNDING = 12**-0.5

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 
 from jdenoise import methods
 from jdenoise.core.checks import require_count
-from jdenoise.core.data_term import DataTerm
-from jdenoise.core.forward import Convolution
-from jdenoise.core.linear_solve import check_solver_options, conjugate_gradient, root_mean_square
 from jdenoise.core.module import Module, constant, parameter, static
 from jdenoise.errors import InputError, unknown_name
+from jdenoise.linear.data_term import DataTerm
+from jdenoise.linear.forward import Convolution
+from jdenoise.linear.solve import check_solver_options, conjugate_gradient, root_mean_square
 
 
 class _Defaults(NamedTuple):

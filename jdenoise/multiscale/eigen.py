@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdenoise.core.linear_solve import conjugate_gradient
+from jdenoise.linear.solve import conjugate_gradient
 from jdenoise.multiscale.grid import einsum
 from jdenoise.pde.grid import Faces, around_cells, difference, outflow, total_weight
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jdenoise.core.linear_solve import LinearMap
+from jdenoise.linear.solve import LinearMap
 from jdenoise.multiscale.grid import einsum
 from jdenoise.multiscale.system import shifted
 

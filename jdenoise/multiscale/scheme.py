@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jdenoise.core.backends import map_batched
 from jdenoise.core.channels import checked_image, to_state
 from jdenoise.core.checks import require_count
-from jdenoise.core.linear_solve import LinearMap, check_solution, check_solver_options, conjugate_gradient
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
+from jdenoise.linear.solve import LinearMap, check_solution, check_solver_options, conjugate_gradient
 from jdenoise.multiscale.bases import Basis
 from jdenoise.multiscale.space import PatchSpace, Space
 from jdenoise.multiscale.system import multiply, shifted

@@ -8,8 +8,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from jdenoise.core.backends import map_batched
-from jdenoise.core.linear_solve import LinearMap
 from jdenoise.core.module import static
+from jdenoise.linear.solve import LinearMap
 from jdenoise.multiscale.cosines import lowest_modes, patch_cosines
 from jdenoise.multiscale.grid import einsum, forward_difference, hat
 from jdenoise.multiscale.space import Space

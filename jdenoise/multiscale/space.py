@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdenoise.core.linear_solve import LinearMap
 from jdenoise.core.module import Module, static
+from jdenoise.linear.solve import LinearMap
 from jdenoise.multiscale.grid import (
     add_patches,
     einsum,

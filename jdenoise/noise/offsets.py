@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdenoise.core.tridiagonal import solve_lines
 from jdenoise.imaging.cosines import cosine_basis
+from jdenoise.linear.tridiagonal import solve_lines
 from jdenoise.noise.ranks import MEDIAN_IN_DEVIATIONS, quantile
 
 LINE_STATISTICS = 6

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdenoise.core.linear_solve import check_solver_options
 from jdenoise.core.module import constant, static
+from jdenoise.linear.solve import check_solver_options
 from jdenoise.pde.scheme import Equation, Failure, Report, Scheme
 from jdenoise.pde.stepping import repeat_while
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdenoise.core.tridiagonal import solve_lines
+from jdenoise.linear.tridiagonal import solve_lines
 from jdenoise.pde.scheme import Equation, Report, Scheme
 
 

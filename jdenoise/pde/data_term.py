@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdenoise.core.channels import from_state, to_state
-from jdenoise.core.data_term import DataTerm
 from jdenoise.core.module import Module
 from jdenoise.errors import InputError
+from jdenoise.linear.data_term import DataTerm
 from jdenoise.pde.grid import Faces
 from jdenoise.pde.operators import Operator, applied, diagonal_of
 

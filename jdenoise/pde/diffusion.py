@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 
 from jdenoise.core.channels import checked_image, from_channels_first, from_state, to_state
 from jdenoise.core.checks import checked_spacing, is_traced, require_count
-from jdenoise.core.data_term import checked_problem
 from jdenoise.core.denoiser import Denoiser, Footprint, Spacing, own_spacing
 from jdenoise.core.maps import check_maps, moved, on_pixels
 from jdenoise.core.meshes import on_any_mesh
 from jdenoise.core.module import Map, Tree, constant, is_parameter, map_fields, parameter, static
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
+from jdenoise.linear.data_term import checked_problem
 from jdenoise.pde.blur import SMOOTHING_RADIUS
 from jdenoise.pde.conductance import Gradient, NonLocalDiffusivity, PointwiseDiffusivity
 from jdenoise.pde.data_term import observation_of

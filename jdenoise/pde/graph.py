@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdenoise.core.linear_solve import LinearMap, iterate_cg
+from jdenoise.linear.solve import LinearMap, iterate_cg
 
 # Links above each of these weights tie entries into clusters.
 _CLUSTER_THRESHOLDS = (1e1, 3e2, 1e4, 3e5)

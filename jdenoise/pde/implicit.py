@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdenoise.core.backends import map_batched
-from jdenoise.core.linear_solve import check_solution, check_solver_options, differentiable_solve, iterate_cg
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
+from jdenoise.linear.solve import check_solution, check_solver_options, differentiable_solve, iterate_cg
 from jdenoise.pde.grid import Faces, outflow, total_weight
 from jdenoise.pde.operators import Operator, for_each_channel
 from jdenoise.pde.red_black import solve_red_black

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdenoise.core.linear_solve import LinearMap, check_solver_options, root_mean_square
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
+from jdenoise.linear.solve import LinearMap, check_solver_options, root_mean_square
 from jdenoise.pde.implicit import Implicit
 from jdenoise.pde.operators import diagonal_of
 from jdenoise.pde.scheme import Equation, Failure, Problem, Report, Scheme

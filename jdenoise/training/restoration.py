@@ -13,11 +13,11 @@ from jax import Array
 from jdenoise.core.checks import checked_spacing
 from jdenoise.core.denoiser import as_denoiser, is_fitted
 from jdenoise.core.fitted import with_noise_level
-from jdenoise.core.forward import Mask
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
 from jdenoise.inference.restoration import restore
 from jdenoise.inference.splitting import PlugAndPlay, as_plug_and_play
+from jdenoise.linear.forward import Mask
 from jdenoise.training.batches import CleanCrops
 from jdenoise.training.data import TrainingData
 from jdenoise.training.denoising import DenoisingLoss, Validation, denoising_trainer

@@ -1,6 +1,5 @@
 import functools
 import os
-import warnings
 
 import jax
 import numpy as np
@@ -20,15 +19,22 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
     suites_own = jax.config.jax_compilation_cache_dir, jax.config.jax_compilation_cache_max_size
+    least_seconds = jax.config.jax_persistent_cache_min_compile_time_secs
     use_cache(None, -1)
     yield tmp_path / "xdg" / "jdenoise"
     use_cache(*suites_own)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
 
 
 def use_cache(folder, max_size):
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_compilation_cache_max_size", max_size)
     reset_cache()
+
+
+def start_afresh():
+    use_cache(None, -1)
+    cache.use_compilation_cache()
 
 
 def run_afresh():
@@ -40,27 +46,26 @@ def run_afresh():
 
     jax.monitoring.register_event_listener(listen)
     try:
-        with cache.compilation_cache():
-            assert jax.jit(lambda x: 3 * x + 1)(np.float32(2)) == 7
+        start_afresh()
+        assert jax.jit(lambda x: 3 * x + 1)(np.float32(2)) == 7
     finally:
         jax.monitoring.unregister_event_listener(listen)
     return events.count("/jax/compilation_cache/cache_hits")
 
 
 def test_a_second_run_loads_from_a_private_folder(folder):
-    before = jax.config.jax_compilation_cache_dir
     assert [run_afresh(), run_afresh()] == [0, 1]
     assert folder.stat().st_mode & 0o777 == 0o700
-    assert jax.config.jax_compilation_cache_dir == before
 
 
-def test_a_damaged_entry_is_silently_replaced(folder):
+def test_a_damaged_entry_changes_no_result_and_an_empty_one_is_replaced(folder):
     run_afresh()
-    for entry in folder.iterdir():
-        entry.write_bytes(b"damaged")
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert [run_afresh() for _ in range(3)][::2] == [0, 1]
-    assert not caught
+    (entry,) = folder.iterdir()
+    entry.write_bytes(b"damaged")
+    with pytest.warns(UserWarning, match="compilation cache"):
+        assert run_afresh() == 0
+    entry.write_bytes(b"")  # as a full disk leaves it
+    assert [run_afresh(), run_afresh()] == [0, 1]
 
 
 def test_a_program_is_traced_again_only_if_it_or_its_stored_trace_has_changed(folder, monkeypatch):
@@ -73,9 +78,9 @@ def test_a_program_is_traced_again_only_if_it_or_its_stored_trace_has_changed(fo
     def is_traced(size, factor):
         before, values = len(traces), np.arange(size, dtype="f4")
         model = jd.Diffusion(jd.ROF(1.0), tau=1.0, steps=factor)
-        with cache.compilation_cache():
-            # A new function each time, as in a new process.
-            result = programs.run(functools.wraps(scaled)(lambda *parts: scaled(*parts)), values, model)
+        start_afresh()
+        # A new function each time, as in a new process.
+        result = programs.run(functools.wraps(scaled)(lambda *parts: scaled(*parts)), values, model)
         np.testing.assert_array_equal(result, factor * values)
         return len(traces) > before
 
@@ -123,8 +128,7 @@ def test_the_oldest_entries_go_first_and_other_files_stay(folder, monkeypatch):
         (folder / name).write_bytes(bytes(100))
         os.utime(folder / name, (time, time))
     monkeypatch.setattr(cache, "MAX_BYTES", 250)
-    with cache.compilation_cache():
-        pass
+    start_afresh()
     assert {path.name for path in folder.iterdir()} == {names[0], *names[-2:]}
 
 

@@ -25,8 +25,8 @@ def rng():
     return np.random.default_rng(5)
 
 
-def denoised(noisy, expect=(), **options):
-    return jd.denoise(noisy, "fast", noise=jd.estimate_noise(noisy, expect=expect, **options), **options)
+def denoised(noisy, **options):
+    return jd.denoise(noisy, "fast", **options)
 
 
 def test_defects_are_printed_and_read_back():
@@ -56,6 +56,8 @@ def test_what_cannot_be_expected_is_refused():
         jd.estimate_noise(PHOTO, expect="row")
     with pytest.raises(jd.InputError, match="at least 16x16"):
         jd.estimate_noise(PHOTO[:9], expect="rows")
+    with pytest.raises(jd.InputError, match="noise that is measured"):
+        jd.denoise(PHOTO, sigma=5, expect="rows")
 
 
 @pytest.mark.parametrize("key", [0, jax.random.key(0)], ids=["numpy", "jax"])

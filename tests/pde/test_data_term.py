@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 import jdenoise as jd
-from jdenoise.core.data_term import checked_problem
+from jdenoise.linear.data_term import checked_problem
 from jdenoise.pde.scheme import Failure
 from tests import pictures
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdenoise.core.linear_solve import conjugate_gradient
+from jdenoise.linear.solve import conjugate_gradient
 
 rng = np.random.default_rng(0)
 FACTOR = rng.normal(size=(20, 20))

@@ -11,11 +11,11 @@ from jax.tree_util import Partial
 
 from jdenoise.core.channels import as_floats, checked_image, from_channels_first, to_channels_first
 from jdenoise.core.checks import check_shape, is_traced
-from jdenoise.core.filling import filled, laplacian
-from jdenoise.core.forward import Blur, Convolution, Mask, check_kernel_fits
-from jdenoise.core.linear_solve import LinearMap, conjugate_gradient, root_mean_square
 from jdenoise.core.module import Module, static
 from jdenoise.errors import InputError
+from jdenoise.linear.filling import filled, laplacian
+from jdenoise.linear.forward import Blur, Convolution, Mask, check_kernel_fits
+from jdenoise.linear.solve import LinearMap, conjugate_gradient, root_mean_square
 
 _POWER_ITERATIONS = 12
 # Of the first guess: the weight of its slopes against the data, and its tolerance and most iterations.
