@@ -25,6 +25,7 @@ from jdenoise.cli.options import Flag
 from jdenoise.errors import InputError
 from jdenoise.imaging.arrays import cast_like
 from jdenoise.imaging.files import MAX_PIXELS, ImageFile, missing, write_image
+from jdenoise.imaging.files.previews import without_previews
 from jdenoise.imaging.overflow import kept_finite
 from jdenoise.imaging.pictures import Picture
 from jdenoise.inference.operator_files import operator_from
@@ -114,11 +115,11 @@ class _FileRestorer:
     width: float | None
 
     def apply(self, image: ImageFile, blank: ImageFile, max_pixels: int, progress: Progress) -> ImageFile:
-        """Previews and data about the picture are copied, since the operator does not describe them."""
-        has_picture = any(not series.is_preview for series in image.series)
+        """Masks and labels are copied, since the operator does not describe them."""
+        image, blank = without_previews(image), without_previews(blank)
         first, *others = (
             result
-            if series.is_auxiliary or (series.is_preview and has_picture)
+            if series.is_auxiliary
             else self._restored(series.loaded(max_pixels), result.loaded(max_pixels), progress)
             for series, result in zip(image.series, blank.series, strict=True)
         )

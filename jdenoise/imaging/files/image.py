@@ -61,6 +61,10 @@ class Native:
         """The same for pixels of another type. Raises `InputError` if it cannot describe them."""
         return self
 
+    def without_previews(self) -> tuple["Native", list[str]]:
+        """The same without whatever could hold a copy of the picture, and the names of what went."""
+        return self, []
+
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from PIL.JpegImagePlugin import JpegImageFile
 
-from jdenoise.imaging.files import mpo, pillow, scans, xmp
+from jdenoise.imaging.files import mpo, photoshop, pillow, scans, xmp
 from jdenoise.imaging.files.image import (
     CREDENTIALS_CAVEAT,
     ImageFile,
@@ -46,6 +46,17 @@ class JpegCoding(Native):
     def losses(self) -> list[str]:
         lost = ["the JPEG application segments (such as IPTC)"] if self.segments else []
         return lost if is_padding(self.trailer) else [*lost, "the video or other data after the picture"]
+
+    def without_previews(self) -> tuple["JpegCoding", list[str]]:
+        """Makers keep previews and depth maps in segments of their own, so only Photoshop's is kept."""
+        segments = tuple(
+            (marker, photoshop.PREFIX + photoshop.without_thumbnails(body.removeprefix(photoshop.PREFIX)))
+            for marker, body in self.segments
+            if body.startswith(photoshop.PREFIX)
+        )
+        dropped = ["the thumbnails and makers' segments"] * (segments != self.segments)
+        dropped += ["the video or other data after the picture"] * (not is_padding(self.trailer))
+        return replace(self, segments=segments, trailer=b""), dropped
 
 
 def read(path: Path, max_pixels: int) -> ImageFile:

@@ -16,6 +16,8 @@ EXIF_PREFIX = b"Exif\0\0"
 ORIENTATION, EXIF_DIRECTORY = 274, 34665
 # Width and height, resolution, pixel dimensions and focal-plane resolution.
 XY_TAG_PAIRS = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))
+# The places and the sizes of a JPEG thumbnail, and of the strips of an uncompressed one.
+THUMBNAIL_TAG_PAIRS = ((513, 514), (273, 279))
 XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))([1-8])""")
 # The axes to flip. From 5 on, X and Y are swapped afterwards.
 FLIPS = {2: "X", 3: "XY", 4: "Y", 5: "", 6: "Y", 7: "XY", 8: "X"}
@@ -58,14 +60,27 @@ def _turned(image: ImageFile, orientation: int, label: int) -> ImageFile:
     )
 
 
-def _turned_exif(data: bytes, swapped: bool, label: int) -> bytes:
+def without_thumbnail(data: bytes) -> bytes:
+    """EXIF data with its thumbnail unlinked, and with zeros in place of its pixels."""
     exif = Directories(data)
+    with suppress(struct.error):
+        link = exif.first + 2 + ENTRY_SIZE * exif.unpack("H", exif.first)
+        directory = exif.unpack("I", link)
+        exif.pack("I", link, 0)
+        entries = exif.entries(directory) if directory else {}
+        for tags in THUMBNAIL_TAG_PAIRS:
+            if entries.keys() >= set(tags):
+                for start, size in zip(*(exif.numbers(entries[tag]) for tag in tags), strict=False):
+                    exif.data[start : start + size] = bytes(len(data[start : start + size]))
+    return bytes(exif.data)
+
+
+def _turned_exif(data: bytes, swapped: bool, label: int) -> bytes:
+    exif = Directories(without_thumbnail(data))  # which would now show on its side
     with suppress(struct.error):  # a damaged block is patched as far as it goes
         entries = exif.entries(exif.first)
         if ORIENTATION in entries:
             exif.pack("HIHH", entries[ORIENTATION] + 2, 3, 1, label, 0)  # one SHORT
-        # Unlink the thumbnail, which would now show on its side.
-        exif.pack("I", exif.first + 2 + ENTRY_SIZE * exif.unpack("H", exif.first), 0)
         if EXIF_DIRECTORY in entries:
             entries |= exif.entries(exif.number(entries[EXIF_DIRECTORY]))
         for x, y in XY_TAG_PAIRS if swapped else ():
@@ -101,3 +116,9 @@ class Directories:
     def number(self, entry: int) -> int:
         is_short = self.unpack("H", entry + 2) == 3
         return self.unpack("H" if is_short else "I", entry + 8)
+
+    def numbers(self, entry: int) -> tuple[int, ...]:
+        kind = "H" if self.unpack("H", entry + 2) == 3 else "I"
+        layout = f"{self.byte_order}{self.unpack('I', entry + 4)}{kind}"
+        start = entry + 8 if struct.calcsize(layout) <= 4 else self.unpack("I", entry + 8)
+        return struct.unpack_from(layout, self.data, start)

@@ -45,12 +45,16 @@ def check_vacant(path: Path, contents: Mapping[str, bytes]) -> None:
 @contextmanager
 def written(path: Path, contents: Mapping[str, bytes]) -> Iterator[None]:
     """They appear once the block, which writes `path`, has succeeded."""
+    is_replaced = path.exists()
     with ExitStack() as stack:
         for place, content in _changes(path, contents).items():
             stack.enter_context(atomic_path(place)).write_bytes(content)
         yield
     for ending, file in beside(path).items():
-        if ending not in contents:
+        if is_replaced and ending.lower() == OVERVIEWS:
+            file.unlink()
+            warn(f"{path}: {file.name} was deleted, since it showed the pixels that were replaced")
+        elif ending not in contents:
             warn(f"{path}: GDAL will apply {file.name} to it, which was made for other pixels")
 
 

@@ -8,6 +8,7 @@ ATTACHMENTS = (
     rb"G?Camera:(?:MotionPhoto|MicroVideo)\w*|G?Container:Directory|(?:hdrgm|HDRGainMap|GDepth|GImage):\w+"
     rb"|xmpNote:HasExtendedXMP"
 )
+THUMBNAILS = rb"x[ma]p:Thumbnails|x[ma]pGImg:image"
 
 
 def without(xmp: bytes | None, names: bytes) -> bytes | None:

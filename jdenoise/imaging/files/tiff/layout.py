@@ -9,14 +9,14 @@ import numpy as np
 from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
 
 from jdenoise.errors import InputError, warn
-from jdenoise.imaging.files import ome_xml
+from jdenoise.imaging.files import ome_xml, photoshop
 from jdenoise.imaging.files.image import CREDENTIALS_CAVEAT, Native
 
 # As tifffile takes it: code, type, count, value, and whether it is for the first page only.
 Tag = tuple[Any, Any, int | None, Any, bool]
 
 DESCRIPTION, ORIENTATION, SOFTWARE, COLOUR_MAP, XMP, ICC_PROFILE = 270, 274, 305, 320, 700, 34675
-SUBFILE_TYPE, GDAL_METADATA, NODATA, CREDENTIALS = 254, 42112, 42113, 52545
+SUBFILE_TYPE, PHOTOSHOP, GDAL_METADATA, NODATA, CREDENTIALS = 254, 34377, 42112, 42113, 52545
 RESOLUTION_TAGS = (282, 283, 296)
 RANGE_TAGS = (280, 281, 340, 341)
 GEO_TAGS = (33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844)
@@ -92,6 +92,15 @@ class TiffLayout(Native):
             options["photometric"] = PHOTOMETRIC.MINISBLACK
             warn(f"the look-up table does not fit {dtype}, and was dropped")
         return replace(self, options=options, pages=tuple(pages))
+
+    def without_previews(self) -> tuple["TiffLayout", list[str]]:
+        def bare(tag: Tag) -> Tag:
+            if tag[0] != PHOTOSHOP or (resources := photoshop.without_thumbnails(tag[3])) == tag[3]:
+                return tag
+            return (PHOTOSHOP, "B", len(resources), resources, True)
+
+        pages = tuple(replace(page, others=tuple(map(bare, page.others))) for page in self.pages)
+        return replace(self, pages=pages), ["Photoshop's thumbnail"] * (pages != self.pages)
 
 
 def tag_name(code: int) -> str:
