@@ -1,16 +1,17 @@
 """`jd.restore` beside scikit-image, its time against denoising, and its memory on 12 megapixels.
 
-python -m benchmarks.restoration [--table SET12] [--ratio] [--memory]
+python -m benchmarks.restoration [--table SET12] [--instruments] [--ratio] [--memory] [--shapes]
 """
 
 import argparse
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
-from skimage import data, restoration
+from scipy.signal import fftconvolve
+from skimage import data, draw, restoration
 
 import jdenoise as jd
 from benchmarks.common import clipped_psnr, in_fresh_process, print_table, read_grey, timed
@@ -36,7 +37,7 @@ def classic(deconvolve: Callable[..., np.ndarray], kernel: np.ndarray, setting: 
 
     def run(observed: np.ndarray) -> np.ndarray:
         padded = np.pad(observed.clip(0) / 255, 32, "symmetric")
-        return 255 * deconvolve(padded, kernel, setting, clip=False)[32:-32, 32:-32]
+        return 255 * deconvolve(padded, kernel, setting, clip=False)[(slice(32, -32),) * observed.ndim]
 
     return run
 
@@ -83,6 +84,58 @@ def table(folder: Path) -> None:
     )
 
 
+def recordings() -> Iterator[tuple[str, np.ndarray, np.ndarray, jd.NoiseModel]]:
+    """A name, a scene, a kernel and a noise. Light from the scene's margin reaches the frame."""
+    rng, lamps, stars = np.random.default_rng(1), 0.4 * data.coins()[:268, :268], np.full((280, 280), 50.0)
+    for centre in rng.integers(10, 258, (10, 2)):
+        lamps[draw.disk(tuple(centre), 3)] = 3000
+    yield "clipped lamps", lamps, kernels()["camera shake"], jd.NoiseModel(SIGMA, low=0, high=255)
+    stars[*rng.integers(0, 280, (2, 200))] += 10 ** rng.uniform(2.5, 5.5, 200)
+    moffat = (1 + (np.mgrid[-12:13, -12:13] ** 2).sum(0) / 8) ** -2.5
+    yield "stars", ndimage.gaussian_filter(stars, 0.6), moffat / moffat.sum(), jd.NoiseModel(gain=1)
+    fibres, (z, y, x) = np.full((40, 80, 80), 10.0), np.mgrid[-8:9, -8:9, -8:9]
+    for ends in rng.integers(0, fibres.shape, (20, 2, 3)):
+        fibres[draw.line_nd(*ends)] = 10000
+    cones = np.exp(-(y**2 + x**2) / (2.5 + 0.4 * z**2)) / (2.5 + 0.4 * z**2)
+    yield "widefield stack", ndimage.gaussian_filter(fibres, 0.9), cones / cones.sum(), jd.NoiseModel(gain=1)
+
+
+def instruments() -> None:
+    """The peer gets the best of its settings. The peak is the largest value that the frame could show."""
+    rows = []
+    for problem, scene, kernel, noise in recordings():
+        observed = noise.sample(fftconvolve(scene, kernel, "valid"), 0, channel_axis=None).astype(np.float32)
+        truth = scene[*(slice(size // 2, -(size // 2)) for size in kernel.shape)].clip(*noise.limits)
+
+        def run(
+            method: Method,
+            observed: np.ndarray = observed,
+            truth: np.ndarray = truth,
+            noise: jd.NoiseModel = noise,
+        ) -> tuple[float, float]:
+            timing = timed(lambda: method(observed), repeats=1)
+            return float(
+                jd.psnr(timing.result.clip(*noise.limits), truth, data_range=truth.max())
+            ), timing.warm
+
+        ours = functools.partial(jd.restore, operator=jd.Blur(kernel), noise=noise, channel_axis=None)
+        peer = max(run(classic(restoration.richardson_lucy, kernel, count)) for count in (15, 30, 60, 120))
+        rows.append([problem, f"{run(np.asarray)[0]:.1f}", *(f"{x:.1f}" for x in (*run(ours), *peer))])
+    header = ["problem", "observed dB", "restore dB", "seconds", "richardson_lucy dB", "seconds"]
+    print_table("Scenes that go on beyond the frame", header, rows)
+
+
+def restore_shapes(count: int) -> None:
+    for step in range(count):
+        observed = jd.add_noise(data.camera()[: 100 + step, : 140 - step], SIGMA)
+        jd.restore(observed, jd.Blur.gaussian(1.0), jd.PlugAndPlay("fast", steps=2), sigma=SIGMA)
+
+
+def shapes() -> None:
+    rows = [[count, f"{in_fresh_process(restore_shapes, count)[1]:.0f}"] for count in (5, 25)]
+    print_table("Pictures of different shapes, in one process", ["shapes", "peak MB"], rows)
+
+
 def ratio() -> None:
     clean, rows = data.camera().astype(np.float32), []
     denoise = functools.partial(jd.denoise, jd.add_noise(clean, 25), sigma=25)
@@ -93,7 +146,7 @@ def ratio() -> None:
         seconds, denoising = np.median(turns[1:], 0)
         rows.append([problem, f"{seconds:.2f}", f"{denoising:.2f}", f"{seconds / denoising:.1f}"])
     print_table(
-        "512x512, warm seconds (the target is 12 times)", ["blur", "restore", "denoise", "times"], rows
+        "512x512, warm seconds (the target is 20 times)", ["blur", "restore", "denoise", "times"], rows
     )
 
 
@@ -120,9 +173,17 @@ if __name__ == "__main__":
     parser.add_argument("--table", type=Path, metavar="SET12", help="dB and seconds on a folder of pictures")
     parser.add_argument("--ratio", action="store_true", help="the time of deblurring over that of denoising")
     parser.add_argument("--memory", action="store_true", help="the peak memory for a photograph")
+    parser.add_argument(
+        "--instruments", action="store_true", help="clipped lamps, stars and a widefield stack"
+    )
+    parser.add_argument("--shapes", action="store_true", help="the peak memory after few and many shapes")
     options = parser.parse_args()
     if options.table:
         table(options.table)
+    if options.instruments:
+        instruments()
+    if options.shapes:
+        shapes()
     if options.ratio:
         ratio()
     if options.memory:

@@ -18,8 +18,8 @@ from .inference.evaluation import evaluate as evaluate
 from .inference.measuring import estimate_noise as estimate_noise
 from .inference.measuring import estimate_sigma as estimate_sigma
 from .inference.pipeline import denoise as denoise
-from .inference.restoration import restore as restore
-from .inference.splitting import PlugAndPlay as PlugAndPlay
+from .inference.restoration.edge import restore as restore
+from .inference.restoration.method import PlugAndPlay as PlugAndPlay
 from .linear.forward import Blur as Blur
 from .linear.forward import Mask as Mask
 from .multiscale import CosineBasis as CosineBasis

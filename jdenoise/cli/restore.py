@@ -28,7 +28,7 @@ from jdenoise.imaging.files import MAX_PIXELS, ImageFile, missing, write_image
 from jdenoise.imaging.files.previews import without_previews
 from jdenoise.imaging.overflow import kept_finite
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference.operator_files import operator_from
+from jdenoise.inference.restoration.operator_files import operator_from
 
 
 def restore(
@@ -38,6 +38,7 @@ def restore(
     psf: Path | None = None,
     gaussian: float | None = None,
     sigma: float | None = None,
+    noise: str | None = None,
     method: str | None = None,
     dtype: str | None = None,
     overwrite: Flag = False,
@@ -50,10 +51,14 @@ def restore(
     Args:
         inputs: Image files, or folders of them, in any format that denoise reads.
         output: A file, whose extension chooses the format, or a folder.
-        mask: An image of the same size that is not zero where a pixel is to be filled in.
-        psf: An image of the point spread function, centred on its middle pixel. It is scaled to a sum of 1.
+        mask: An image of the same size that is not zero where a pixel is to be filled in, or that holds
+            strokes on a transparent layer.
+        psf: An image of the point spread function, centred on its middle pixel. A flat background is
+            subtracted, and the rest scaled to a sum of 1.
         gaussian: The standard deviation of a Gaussian blur, in pixels.
-        sigma: The standard deviation of the noise, in the image's units. With --mask the default is 0.
+        sigma: The standard deviation of white noise, in the image's units. By default the noise is
+            measured, but with --mask it is 0, so that the other pixels stay as they are.
+        noise: Any other noise, such as sigma=3,gain=2,offset=100.
         method: The prior: the name of a method, such as fast or best, a saved model, or a run folder.
         dtype: The type of the output's values, such as float32. They keep their units.
         overwrite: Replace outputs that exist.
@@ -65,15 +70,11 @@ def restore(
         raise InputError("give one of --mask, --psf and --gaussian")
     if gaussian is not None and not 0 < gaussian < math.inf:
         raise InputError(f"--gaussian must be a finite number above 0, not {gaussian}")
-    if sigma is None and mask is None:
-        raise InputError(
-            "deblurring needs --sigma, the noise's standard deviation: try 2 for an 8-bit picture"
-        )
-    check_options(sigma, None, 1.0, axes, None, max_pixels)
+    check_options(sigma, noise, 1.0, axes, None, max_pixels)
     layout = FileDenoiser(
         method,
-        sigma or 0.0,
-        None,
+        0.0 if mask and sigma is None and noise is None else sigma,
+        noise,
         1.0,
         slices,
         axes and axes.upper(),

@@ -110,13 +110,13 @@ def denoise(
     return masked_like(image, result) if source is image else labelled.labelled_like(source, result)
 
 
-def apply_prior(channels: Any, method: Any, level: Any, spacing: Sequence[float] | None) -> Any:
+def apply_prior(
+    channels: Any, method: Any, level: Any, spacing: Sequence[float] | None, progress: Progress
+) -> Any:
     """One step of a restoration: the method alone, on floats `(channels, *spatial)`, at this noise level."""
     # As a model of the noise, since with `sigma` each estimate would be searched for clipping.
     request = Request(method, None, NoiseModel(level), 1.0, spacing, None, is_prior=True)
-    return _denoise_each(
-        [(Picture.of(channels, 0), request)], dtype=channels.dtype, progress=lambda *_: None
-    )[0]
+    return _denoise_each([(Picture.of(channels, 0), request)], dtype=channels.dtype, progress=progress)[0]
 
 
 def _picture(image: Any, valid: Any, layout: dict[str, Any]) -> Picture:
@@ -132,7 +132,9 @@ def _picture(image: Any, valid: Any, layout: dict[str, Any]) -> Picture:
 @with_broadcasting()
 def _denoise_each(tasks: list[tuple[Picture, Request]], *, dtype: np.dtype, progress: Progress) -> list[Any]:
     if tasks[0][0].stack_axis is not None:
-        return [_denoise_stack(*task, dtype, _part(progress, k, len(tasks))) for k, task in enumerate(tasks)]
+        return [
+            _denoise_stack(*task, dtype, part_of(progress, k, len(tasks))) for k, task in enumerate(tasks)
+        ]
     if any(request.is_traced or is_traced(picture) for picture, request in tasks):
         return [picture.assembled(denoise_in_trace(picture, request, dtype)) for picture, request in tasks]
     with jax.core.eval_context():  # a plain array may be denoised inside someone else's trace
@@ -160,13 +162,13 @@ def _each_on_device(
 
 def _denoise_stack(stack: Picture, request: Request, dtype: np.dtype, progress: Progress) -> Any:
     def run(picture: Picture, request: Request, index: int, count: int) -> Any:
-        return _denoise_each([(picture, request)], dtype=dtype, progress=_part(progress, index, count))[0]
+        return _denoise_each([(picture, request)], dtype=dtype, progress=part_of(progress, index, count))[0]
 
     result = denoise_stack(stack, request, run)
     return stack.assembled(result.rechunk(stack.colours.chunks) if is_lazy(result) else result)
 
 
-def _part(progress: Progress, index: int, count: int) -> Progress:
+def part_of(progress: Progress, index: int, count: int) -> Progress:
     return lambda done, total: progress(index + done / total, count)
 
 

@@ -33,19 +33,10 @@ class Request:
     is_prior: bool = False  # of a restoration, whose steps have to remove more than noise
 
     def __post_init__(self) -> None:
-        if self.sigma is not None:
-            _require_number("sigma", self.sigma)
+        check_stated_noise(self.sigma, self.noise)
         _require_number("strength", self.strength)
         if self.tile is not None:
             require_count("tile", self.tile, least=1, most=np.inf)
-        if not isinstance(self.noise, NoiseModel | None):
-            raise InputError(
-                f"noise must be a jd.NoiseModel, got {self.noise!r}; for white noise, pass sigma"
-            )
-        if self.noise is not None and surely((speckle := np.max(self.noise.speckle)) > _MOST_SPECKLE):
-            raise InputError(f"speckle is a fraction of the signal, up to {_MOST_SPECKLE}, got {speckle:g}")
-        if self.sigma is not None and self.noise is not None:
-            raise InputError("pass sigma or noise, not both: sigma stands for white noise")
         if self.expected.kinds and not (self.sigma is None and self.noise is None):
             raise InputError("expect is for noise that is measured: state all of it in a jd.NoiseModel")
         if not methods.is_named(self.method):  # a file is read once, for all the images of a batch
@@ -80,6 +71,17 @@ class Request:
             takes, given = ("2-D images", "a volume") if axes == 3 else ("volumes", "a 2-D image")
             raise InputError(f"this model takes {takes}, and this is {given}")
         return GreyThroughColour(model) if picture.is_rgb and not as_colour and model.channels == 3 else model
+
+
+def check_stated_noise(sigma: Any, noise: NoiseModel | None) -> None:
+    if sigma is not None:
+        _require_number("sigma", sigma)
+    if not isinstance(noise, NoiseModel | None):
+        raise InputError(f"noise must be a jd.NoiseModel, got {noise!r}; for white noise, pass sigma")
+    if noise is not None and surely((speckle := np.max(noise.speckle)) > _MOST_SPECKLE):
+        raise InputError(f"speckle is a fraction of the signal, up to {_MOST_SPECKLE}, got {speckle:g}")
+    if sigma is not None and noise is not None:
+        raise InputError("pass sigma or noise, not both: sigma stands for white noise")
 
 
 def warn_of_noise(noises: list[NoiseModel]) -> None:

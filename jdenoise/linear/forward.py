@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.fft import dctn, idctn
+from jax import Array
 from jax.typing import ArrayLike
 from scipy.fft import next_fast_len
 
@@ -18,8 +17,6 @@ from jdenoise.errors import InputError
 
 # In widths. Less than a ten-thousandth of a Gaussian lies beyond.
 _GAUSSIAN_RADIUS = 4
-# About this share of the iterations remains with the preconditioner, and each costs five times as much.
-_MOST_ASYMMETRY = 0.1
 
 
 class Mask(Module):
@@ -56,11 +53,12 @@ class Blur(Module):
     """Convolves with a point spread function, with mirrored borders: the operator of deblurring.
 
     It equals `scipy.ndimage.convolve(image, kernel, mode="reflect")` on each channel. The centre is the entry
-    `size // 2` along each axis, so for an even size it is the later of the middle two.
+    `size // 2` along each axis, so for an even size it is the later of the middle two. `restore` does not
+    assume the mirror: it lets the scene go on beyond the frame.
 
     Args:
-        kernel: one axis for each spatial axis, none longer than the image's. It is not normalised, and
-            `learnable` learns it. Called directly, it blurs an image's first axes, so channels come last.
+        kernel: one axis for each spatial axis. It is not normalised, and `learnable` learns it.
+            Called directly, it blurs an image's first axes, so channels come last.
 
     >>> Blur([[0.25, 0.75]])([[4.0, 8.0, 16.0]]).round(3).tolist()
     [[5.0, 10.0, 16.0]]
@@ -103,51 +101,59 @@ def check_kernel_fits(kernel: Any, spatial: tuple[int, ...]) -> None:
         raise InputError(
             f"the kernel of shape {kernel.shape} needs one axis for each spatial axis of the image, {spatial}"
         )
-    if any(np.greater(kernel.shape, spatial)):
-        raise InputError(f"the kernel of shape {kernel.shape} is larger than the image, {spatial}")
+
+
+class WithAdjoint(Module):
+    """A linear map whose transpose is stated, and need not be derived."""
+
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+
+    def __call__(self, u: Array) -> Array:
+        return self.forward(u)
 
 
 class Convolution(Module):
-    """A `Blur` along the last axes of `(channels, *spatial)`."""
+    """A `Blur` along the last axes of `(channels, *spatial)`.
+
+    A *scene* is an image with the margin around it from which light reaches the frame.
+    """
 
     kernel: Array
 
     def __call__(self, u: Array) -> Array:
-        """By Fourier transform, so that the cost does not grow with the kernel."""
-        sizes = self.kernel.shape
-        sides = [
-            next_fast_len(side + size - 1, real=True) for side, size in zip(u.shape[1:], sizes, strict=True)
-        ]
-        spectrum = jnp.fft.rfftn(self.kernel.astype(u.dtype), sides)
+        return self.of_scene(self.mirrored(u))
 
-        def convolve(plane: Array) -> Array:
-            padded = jnp.pad(plane, [((size - 1) // 2, size // 2) for size in sizes], "symmetric")
-            whole = jnp.fft.irfftn(jnp.fft.rfftn(padded, sides) * spectrum, sides)
-            return whole[*(slice(size - 1, end) for size, end in zip(sizes, padded.shape, strict=True))]
+    @property
+    def margins(self) -> list[tuple[int, int]]:
+        return [(0, 0), *(((size - 1) // 2, size // 2) for size in self.kernel.shape)]
 
-        return map_batched(
-            convolve, u
-        )  # a channel at a time, as its transforms take several times its memory
+    def mirrored(self, u: Array) -> Array:
+        """The scene that goes on as the mirror image of `u`."""
+        return jnp.pad(u, self.margins, "symmetric")
 
-    def preconditioner(self, weight: Array) -> Callable[[Array], Array]:
-        """For `A' A + weight`. It is exact for a kernel's mirror-symmetric part, by cosine transform.
+    def framed(self, scene: Array) -> Array:
+        return scene[*(slice(before, -after or None) for before, after in self.margins)]
 
-        Ng, Chan and Tang (1999), https://doi.org/10.1137/S1064827598341384
-        """
-        kernel = symmetric = jnp.pad(self.kernel, [(0, 1 - size % 2) for size in self.kernel.shape])
-        for axis in range(kernel.ndim):
-            symmetric = (symmetric + jnp.flip(symmetric, axis)) / 2
-        rest = jnp.abs(kernel - symmetric).sum()
+    def of_scene(self, scene: Array) -> Array:
+        """What the frame records."""
+        return _convolved(scene, self.kernel, is_full=False)
 
-        def divide(plane: Array) -> Array:
-            gains = symmetric
-            for side, size in zip(plane.shape, kernel.shape, strict=True):
-                cosines = np.cos(np.pi / side * np.outer(np.arange(size) - size // 2, np.arange(side)))
-                gains = jnp.tensordot(gains, cosines.astype(plane.dtype), (0, 0), precision="highest")
-            return idctn(dctn(plane, norm="ortho") / (gains**2 + rest**2 + weight), norm="ortho")
+    def onto_scene(self, values: Array) -> Array:
+        """The transpose of `of_scene`."""
+        return _convolved(values, jnp.flip(self.kernel), is_full=True)
 
-        is_worthwhile = rest < _MOST_ASYMMETRY * jnp.abs(kernel).sum()
-        return lambda u: lax.cond(is_worthwhile, lambda: map_batched(divide, u), lambda: u)
+
+def _convolved(planes: Array, kernel: Array, *, is_full: bool) -> Array:
+    """By Fourier transform, so that the cost does not grow with the kernel."""
+    pairs = list(zip(planes.shape[1:], kernel.shape, strict=True))
+    spans = [slice(side + size - 1) if is_full else slice(size - 1, side) for side, size in pairs]
+    sides = [next_fast_len(span.stop, real=True) for span in spans]
+    spectrum = jnp.fft.rfftn(kernel.astype(planes.dtype), sides)
+    # A channel at a time, as its transforms take several times its memory.
+    return map_batched(
+        lambda plane: jnp.fft.irfftn(jnp.fft.rfftn(plane, sides) * spectrum, sides)[*spans], planes
+    )
 
 
 def _as_array(values: Any) -> Any:

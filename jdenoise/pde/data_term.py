@@ -1,14 +1,17 @@
-"""The term `A' mu (A u - f)`, in the form that the time schemes know: `L u + mu (u - noisy)`."""
+"""The term `mu A' W (A u - f)`, in the form that the time schemes know: `L u + mu (u - noisy)`."""
 
 from typing import ClassVar, NoReturn
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jdenoise.core.channels import from_state, to_state
 from jdenoise.core.module import Module
 from jdenoise.errors import InputError
 from jdenoise.linear.data_term import DataTerm
+from jdenoise.linear.forward import WithAdjoint
 from jdenoise.pde.grid import Faces
 from jdenoise.pde.operators import Operator, applied, diagonal_of
 
@@ -64,20 +67,27 @@ class WithData(Operator):
     __iter__ = __getitem__ = __len__ = refuse
 
 
-class _OnState(Module):
-    data: DataTerm
-
-    def __call__(self, u: Array) -> Array:
-        return _like_state(self.data.maps()[0](from_state(u, 0)), self.data)
-
-
 def observation_of(data: DataTerm) -> Observation | Array:
-    """The data term with RGB as Y, Cr and Cb, on both sides. A mask that all channels share is a map."""
-    if data.operator is None and (data.kept is None or len(data.kept) == 1):
-        return jnp.ones((), bool) if data.kept is None else data.kept
-    on_state = DataTerm(_OnState(data), _like_state(data.observed, data), None, data.shape)
+    """The data term with RGB as Y, Cr and Cb, on both sides. Weights that all channels share are a map."""
+    if data.operator is None and (data.weights is None or len(data.weights) == 1):
+        return jnp.ones((), bool) if data.weights is None else data.weights
+    operator = WithAdjoint(Partial(_measured, data), Partial(_back_projected, data))
+    on_state = DataTerm(operator, _whitened(data, data.observed), None, data.shape)
     return Observation(on_state, lax.stop_gradient(on_state.norm()) ** 2)
 
 
-def _like_state(values: Array, data: DataTerm) -> Array:
+def _measured(data: DataTerm, u: Array) -> Array:
+    return _whitened(data, data.maps()[0](from_state(u, 0)))
+
+
+def _back_projected(data: DataTerm, values: Array) -> Array:
+    (values,) = jax.linear_transpose(lambda x: _whitened(data, x), data.observed)(values)
+    image = data.maps()[1](values)
+    return jax.linear_transpose(lambda u: from_state(u, 0), image)(image)[0]
+
+
+def _whitened(data: DataTerm, values: Array) -> Array:
+    """Measurements times the root of their weights, which then need no other place."""
+    if data.weights is not None:
+        values *= jnp.where(data.kept, jnp.where(data.kept, data.weights, 1).astype(values.dtype) ** 0.5, 0)
     return to_state(values, 0) if values.ndim == len(data.shape) and len(values) == data.shape[0] else values

@@ -20,7 +20,8 @@ from jdenoise.core.meshes import on_any_mesh
 from jdenoise.core.module import Map, Tree, constant, is_parameter, map_fields, parameter, static
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
-from jdenoise.linear.data_term import checked_problem
+from jdenoise.linear.data_term import DataTerm
+from jdenoise.linear.problem import checked_problem
 from jdenoise.pde.blur import SMOOTHING_RADIUS
 from jdenoise.pde.conductance import Gradient, NonLocalDiffusivity, PointwiseDiffusivity
 from jdenoise.pde.data_term import observation_of
@@ -95,13 +96,15 @@ class Diffusion(Denoiser):
         spacing: Spacing | None = None,
         operator: Any = None,
         start: Any = None,
+        weights: ArrayLike | None = None,
     ) -> Array:
         """The image after the last step. Warns if a step was unstable or unconverged.
 
         A 3-D array without `channel_axis` is a volume. `spacing` is the pixel size along each spatial axis.
         With an `operator`, `image` is what was observed through it. That and `start` are as in `restore`.
+        `weights` multiply `mu` for each measurement, such as `1 / noise.deviation(image) ** 2`.
         """
-        given = _checked(self, image, channel_axis, spacing, operator, start)
+        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
         return self._with_warning(*self._run(given, channel_axis))
 
     def trajectory(
@@ -112,9 +115,10 @@ class Diffusion(Denoiser):
         spacing: Spacing | None = None,
         operator: Any = None,
         start: Any = None,
+        weights: ArrayLike | None = None,
     ) -> Array:
         """The initial state and the state after each step, stacked: `(steps + 1, *image.shape)`."""
-        given = _checked(self, image, channel_axis, spacing, operator, start)
+        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
         return self._with_warning(*self._run(given, channel_axis, keep_states=True))
 
     def solve(
@@ -125,9 +129,10 @@ class Diffusion(Denoiser):
         spacing: Spacing | None = None,
         operator: Any = None,
         start: Any = None,
+        weights: ArrayLike | None = None,
     ) -> Solution:
         """The result with its convergence report. It never warns, and never calls back to Python."""
-        given = _checked(self, image, channel_axis, spacing, operator, start)
+        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
         result, report = self._run(given, channel_axis)
         return Solution(image=result, failure=report.failure, residual=report.residual)
 
@@ -139,6 +144,7 @@ class Diffusion(Denoiser):
         spacing: Spacing | None = None,
         operator: Any = None,
         start: Any = None,
+        weights: ArrayLike | None = None,
     ) -> Array:
         """`c` at the start of each step, along each spatial axis: `(steps, axes, *image.shape)`.
 
@@ -149,7 +155,7 @@ class Diffusion(Denoiser):
         >>> Diffusion(PeronaMalik(lam=4.0), tau=1.0, steps=1).conductances([[0.0, 0.0, 4.0]])[0, 1].tolist()
         [[1.0, 0.5, 0.0]]
         """
-        given = _checked(self, image, channel_axis, spacing, operator, start)
+        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
         states = self._with_warning(*self._run(given, channel_axis, keep_states=True))
         return on_any_mesh(functools.partial(_conductances, channel_axis=channel_axis), states, self, given)
 
@@ -162,6 +168,7 @@ class Diffusion(Denoiser):
         spacing: Spacing | None = None,
         step: int = 0,
         operator: Any = None,
+        weights: ArrayLike | None = None,
     ) -> Array:
         """The nonlinear right-hand side `u_t` at the image `u`, for scipy's or diffrax's ODE solvers.
 
@@ -180,7 +187,9 @@ class Diffusion(Denoiser):
             raise InputError("an operator needs noisy, which is what was observed through it")
         if step not in range(max(self.steps, 1)):
             raise InputError(f"step must be from 0 to {max(self.steps - 1, 0)}, got {step!r}")
-        given = _checked(self, noisy, channel_axis, spacing, operator, None if operator is None else u.shape)
+        given = _checked(
+            self, noisy, channel_axis, spacing, operator, None if operator is None else u.shape, weights
+        )
         return on_any_mesh(functools.partial(_rate, channel_axis=channel_axis), u, self, given, step)
 
     def footprint(self, shape: Sequence[int], spacing: Spacing | None = None) -> Footprint | None:
@@ -369,14 +378,20 @@ def _explain(scheme: Scheme, failure: Failure, residual: float) -> str:
 
 
 def _checked(
-    model: Diffusion, image: Any, channel_axis: int | None, spacing: Spacing | None, operator: Any, start: Any
+    model: Diffusion,
+    image: Any,
+    channel_axis: int | None,
+    spacing: Spacing | None,
+    operator: Any,
+    start: Any,
+    weights: ArrayLike | None,
 ) -> _Given:
     data = None
-    if operator is None and start is None:
+    if operator is None and start is None and weights is None:
         noisy = checked_image(image, channel_axis)
     else:
-        data, start = checked_problem(image, operator, start, channel_axis)
-        noisy = from_channels_first(data.first_guess(), channel_axis)
+        data, start = checked_problem(image, operator, start, channel_axis, weights, per_channel=False)
+        noisy = from_channels_first(jax.jit(DataTerm.first_guess)(data), channel_axis)
     spatial = noisy.shape if channel_axis is None else np.delete(noisy.shape, channel_axis).tolist()
     check_maps(model, spatial)
     return _Given(noisy, checked_spacing(spacing, len(spatial)), data, start)

@@ -7,8 +7,8 @@ from typing import Any
 from msgspec.structs import astuple
 
 from jdenoise.errors import InputError, warn
-from jdenoise.inference.operator_files import operator_from
-from jdenoise.inference.splitting import as_plug_and_play
+from jdenoise.inference.restoration.method import as_plug_and_play
+from jdenoise.inference.restoration.operator_files import operator_from
 from jdenoise.methods import is_named
 from jdenoise.noise.model import NoiseModel
 from jdenoise.storage import catalogue

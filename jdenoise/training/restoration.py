@@ -15,8 +15,8 @@ from jdenoise.core.denoiser import as_denoiser, is_fitted
 from jdenoise.core.fitted import with_noise_level
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
-from jdenoise.inference.restoration import restore
-from jdenoise.inference.splitting import PlugAndPlay, as_plug_and_play
+from jdenoise.inference.restoration.edge import restore
+from jdenoise.inference.restoration.method import PlugAndPlay, as_plug_and_play
 from jdenoise.linear.forward import Mask
 from jdenoise.training.batches import CleanCrops
 from jdenoise.training.data import TrainingData

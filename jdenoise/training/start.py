@@ -4,7 +4,7 @@ import os
 from typing import Any, Literal
 
 from jdenoise.core.denoiser import as_denoiser
-from jdenoise.inference.splitting import as_plug_and_play
+from jdenoise.inference.restoration.method import as_plug_and_play
 from jdenoise.methods import Kind, get
 
 

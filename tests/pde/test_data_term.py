@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
 import jdenoise as jd
-from jdenoise.linear.data_term import checked_problem
+from jdenoise.linear.problem import checked_problem
 from jdenoise.pde.scheme import Failure
 from tests import pictures
 
@@ -152,3 +152,15 @@ def test_a_steady_state_that_is_not_reached_is_reported_and_is_never_tiled():
     with pytest.warns(jd.JdenoiseWarning, match="steady state was not reached"):
         model(50 * START)
     assert model.footprint((900, 900)) is None
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_each_measurement_counts_by_its_weight_and_nan_not_at_all_also_under_jit(name, float64):
+    operator, rng = OPERATORS[name], np.random.default_rng(3)
+    observed, weights = rng.random((2, *jax.eval_shape(operator, START).shape))
+    with_nan, weights[0, 0] = np.where(weights == weights.max(), np.nan, observed), 0
+    matrix, load = dense_system(operator, observed, 2 * weights * ~np.isnan(with_nan))
+    expected = np.linalg.solve(np.eye(START.size) + 3 * matrix, START.ravel() + 3 * load)
+    model = jd.Diffusion(unit, tau=3.0, steps=1, mu=2.0)
+    result = jax.jit(lambda values: model(values, operator=operator, start=START, weights=weights))(with_nan)
+    np.testing.assert_allclose(result.ravel(), expected, atol=1e-7)

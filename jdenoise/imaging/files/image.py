@@ -53,6 +53,10 @@ class Native:
     def is_microscopy(self) -> bool:
         return False
 
+    @property
+    def is_lossy(self) -> bool:
+        return False
+
     def losses(self) -> list[str]:
         """Name what is lost on the way to another format."""
         return []

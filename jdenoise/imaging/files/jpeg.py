@@ -43,6 +43,10 @@ class JpegCoding(Native):
     verbatim: bytes | None = None  # an auxiliary picture, which is never coded again
     orientation: int = 1  # that of the source
 
+    @property
+    def is_lossy(self) -> bool:
+        return True
+
     def losses(self) -> list[str]:
         lost = ["the JPEG application segments (such as IPTC)"] if self.segments else []
         return lost if is_padding(self.trailer) else [*lost, "the video or other data after the picture"]

@@ -25,6 +25,10 @@ class WebpCoding(Native):
     lossless: bool = True
     background: tuple[int, ...] = (0, 0, 0, 0)
 
+    @property
+    def is_lossy(self) -> bool:
+        return not self.lossless
+
 
 def read(path: Path, max_pixels: int) -> ImageFile:
     data = path.read_bytes()

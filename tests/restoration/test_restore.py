@@ -10,7 +10,6 @@ from skimage.restoration import inpaint_biharmonic
 
 import jdenoise as jd
 from jdenoise.cli import main
-from jdenoise.linear.forward import Convolution
 from tests import pictures
 
 CLEAN = pictures.grey(32, 32)
@@ -23,9 +22,10 @@ PRIOR = jd.Diffusion(jd.PeronaMalik(50.0), jd.Explicit(), tau=0.16, steps=2, noi
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e20, 0), (1, 1e4)])
 def test_deblurring_is_the_same_in_any_units(scale, offset):
-    usual = jd.restore(BLURRED, jd.Blur(SHAKE), PRIOR, sigma=1)
-    other = jd.restore(4 * (scale * BLURRED + offset), jd.Blur(4 * SHAKE), PRIOR, sigma=4 * scale)
-    assert pictures.gain_db(usual, BLURRED, CLEAN) > 6
+    lifted = BLURRED + 100  # clear of zero, which is a floor
+    usual = jd.restore(lifted, jd.Blur(SHAKE), PRIOR, sigma=1)
+    other = jd.restore(4 * (scale * lifted + offset), jd.Blur(4 * SHAKE), PRIOR, sigma=4 * scale)
+    assert pictures.gain_db(usual, lifted, CLEAN + 100) > 6
     assert pictures.rms((other - offset) / scale, usual) < 0.1
 
 
@@ -46,15 +46,6 @@ def test_a_large_hole_is_filled_from_its_rim():
 
 def test_a_flat_picture_stays_flat():
     np.testing.assert_allclose(jd.restore(0 * CLEAN + 7, jd.Blur(SHAKE), PRIOR, sigma=0), 7, rtol=1e-4)
-
-
-def test_the_preconditioner_inverts_a_symmetric_blur():
-    blur, u = (
-        Convolution(jnp.outer(jnp.array([1.0, 3, 1]), jnp.array([1.0, 2, 5, 2, 1])) / 55),
-        CLEAN[None, :9],
-    )
-    there_and_back = jax.jit(lambda u: blur.preconditioner(0.1)(blur(blur(u)) + 0.1 * u))
-    np.testing.assert_allclose(there_and_back(u), u, atol=2e-3)
 
 
 @pytest.mark.slow
@@ -117,7 +108,9 @@ def restoring(operator, observed=CLEAN, **options):
         (restoring(lambda: SHAKE), "must be jd.Mask"),
         (restoring(lambda: jd.Blur(0 * SHAKE)), "all zeros"),
         (restoring(lambda: jd.Blur([[1, np.nan]])), "kernel has 1 NaN"),
-        (restoring(lambda: jd.Blur(np.ones((33, 1)))), "larger than the image"),
+        (restoring(lambda: (np.fliplr, np.flipud)), "not the operator's adjoint"),
+        (restoring(lambda: (np.fliplr, np.ravel)), "adjoint must give an image"),
+        (restoring(lambda: jd.Blur(SHAKE), noise=jd.NoiseModel(1)), "not both"),
         (restoring(lambda: jd.Blur([1, 1])), "one axis for each spatial axis"),
         (restoring(lambda: jd.Blur(SHAKE), start=CLEAN[1:]), "start must have the shape"),
         (restoring(lambda: jd.Blur(SHAKE), CLEAN + np.inf), "infinite"),
@@ -207,8 +200,7 @@ def test_the_command_deblurs_and_replaces_nothing_unasked(command, capsys, tmp_p
     for words, message in {
         "-o out.png --gaussian 1 --sigma 1": "--overwrite",
         "-o psf.png --psf psf.png --sigma 1 --overwrite": "would replace the mask or the point spread",
-        "-o new.png --gaussian 1": "needs --sigma",
-        "-o new.png --gaussian 9 --sigma 1": "larger than the image",
+        "-o new.png --gaussian 1 --sigma 1 --noise gain=1": "not both",
         "-o new.png --mask psf.png": "mask has the shape",
         "-o new.png --mask mask.png --gaussian 1": "give one of",
     }.items():

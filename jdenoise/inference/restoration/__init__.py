@@ -1,0 +1,1 @@
+"""Restoration: a likelihood for the measurements, and a denoiser as the prior."""

@@ -1,0 +1,105 @@
+"""How much each measurement counts: by its noise, the kernel's error, saturation, and its own misfit.
+
+Arrays have their channels first. Misfits and deviations are in multiples of a `unit`, so that their squares
+neither overflow nor vanish.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jdenoise.imaging.smoothing import local_mean
+from jdenoise.linear.data_term import DataTerm
+from jdenoise.noise.model import NoiseModel
+
+# The error of any kernel: the root of its sum of squares, for a kernel whose sum is 1.
+_LEAST_KERNEL_ERROR = 0.015
+# A fit hides most of a kernel's error in the image, so its misfit shows only this fraction of the variance.
+_SHOWN = 0.25
+# A measurement that is this many deviations off, while its neighbours are not, has half its weight.
+_OUTLIER = 3.0
+# Doubting outliers takes some weight from plain Gaussian noise too, which this factor gives back.
+_MAKE_UP = 1.15
+# The variance of Gaussian noise, over the geometric mean of its squares.
+_PER_GEOMETRIC_MEAN = 2 * math.exp(np.euler_gamma)
+
+
+class Likelihood(NamedTuple):
+    """The noise of the measurements, and what the misfit has shown beyond it.
+
+    Attributes:
+        factor: on the noise's deviation at each measurement.
+        is_saturated: where a measurement only says "at least this much".
+        least: the variance that every measurement has, besides that of `noise`.
+        kernel_variance: that of a measurement, over the mean square of the detail that is blurred into it.
+    """
+
+    noise: NoiseModel
+    factor: Array
+    unit: Array
+    is_saturated: Array
+    least: Array
+    kernel_variance: Array
+
+    @classmethod
+    def of(cls, noise: NoiseModel, factor: Array, unit: Array, is_saturated: Array) -> Self:
+        return cls(noise, factor, unit, is_saturated, *jnp.array([0, _LEAST_KERNEL_ERROR**2], unit.dtype))
+
+    def variance(self, brightness: Array) -> Array:
+        # An estimate of no light at all would otherwise be infinitely sure.
+        lit = jnp.maximum(jnp.moveaxis(brightness, 0, -1), self.noise.offset + self.noise.gain / 4)
+        deviation = jnp.moveaxis(self.noise.deviation(lit), -1, 0).astype(brightness.dtype)
+        return (deviation * self.factor / self.unit) ** 2 + self.least
+
+    def weights(self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike) -> Array:
+        """Inverse variances, for one step of iteratively reweighted least squares under Cauchy's loss."""
+        squares, counts = self._squared_misfits(data, predicted)
+        unexplained = self.kernel_variance * detail + precision
+        variance = self.variance(predicted) + unexplained
+        # Where the neighbours miss by more than their variance allows, they are all that uncertain.
+        nearby = _typical(jnp.where(counts, squares, variance), variance)
+        # A photon that lands on a dark pixel is no outlier.
+        usual = jnp.maximum(self.variance(jnp.maximum(predicted, data.observed)) + unexplained, nearby)
+        variance = jnp.maximum(variance, nearby) * (1 + squares / (_OUTLIER**2 * usual))
+        return data.weighted(jnp.where(counts, _MAKE_UP / variance, 0))
+
+    def calibrated(self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike) -> Self:
+        """With the errors that a close fit still shows: more noise everywhere, and more near detail."""
+        squares, counts = self._squared_misfits(data, predicted)
+        variance = self.variance(predicted) + precision
+
+        def mean(values: Array) -> Array:
+            return jnp.where(counts, values, 0).sum() / counts.sum().clip(1)
+
+        shown = _PER_GEOMETRIC_MEAN * jnp.exp(mean(jnp.log(squares + 1e-4 * variance)))
+        more = jnp.maximum(shown - jnp.exp(mean(jnp.log(variance))), 0)
+        variance += more
+        # The slope of the excess against the detail, by least squares in which no bright spot dominates.
+        excess = _typical(jnp.where(counts, squares, variance), variance) - variance
+        scale = variance + 0.01 * detail
+        slope = mean(detail / scale * excess / scale) / (mean((detail / scale) ** 2) + 1e-6)
+        kernel_variance = self.kernel_variance + jnp.maximum(slope, 0) / _SHOWN
+        return self._replace(least=self.least + more, kernel_variance=kernel_variance)
+
+    def _squared_misfits(self, data: DataTerm, predicted: Array) -> tuple[Array, Array]:
+        """And which of them count."""
+        counts = ~(self.is_saturated & (predicted > data.observed))
+        counts = counts if data.kept is None else counts & data.kept
+        return jnp.where(counts, (data.observed - predicted) / self.unit, 0) ** 2, counts
+
+
+def smoothed(values: Array) -> Array:
+    """Under a tent whose deviation is 1.6 pixels."""
+    return jnp.moveaxis(local_mean(jnp.moveaxis(values, 0, -1), octaves=2), -1, 0)
+
+
+def _typical(squares: Array, variance: Array) -> Array:
+    """The mean square nearby, as a geometric mean, which a few outliers do not move.
+
+    The tenth of the variance keeps the logarithm of a perfect fit finite, and the factor makes up for both.
+    """
+    return 2 * jnp.exp(smoothed(jnp.log(squares + variance / 10)))
