@@ -1,5 +1,6 @@
 """The built-in forward operators `A`: what became of an image on its way to being observed."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -134,6 +135,19 @@ class Convolution(Module):
 
     def framed(self, scene: Array) -> Array:
         return scene[*(slice(before, -after or None) for before, after in self.margins)]
+
+    def is_margin(self, shape: tuple[int, ...]) -> Array:
+        return jnp.pad(self.framed(jnp.zeros((1, *shape[1:]), bool)), self.margins, constant_values=True)
+
+    def reflection(self, scene: Array) -> Array:
+        """The frame's mirror image in the margin, and zeros in the frame."""
+        return jnp.where(self.is_margin(scene.shape), self.mirrored(self.framed(scene)), 0)
+
+    def symmetry(self) -> Array:
+        """1 for a kernel that is its own mirror image along each axis, and near 0 for one that is unlike it."""
+        size = jnp.abs(self.kernel)
+        shared = functools.reduce(lambda k, axis: jnp.minimum(k, jnp.flip(k, axis)), range(size.ndim), size)
+        return shared.sum() / size.sum()
 
     def of_scene(self, scene: Array) -> Array:
         """What the frame records."""

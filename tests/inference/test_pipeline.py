@@ -232,7 +232,7 @@ def test_correlated_noise_is_removed_blind():
         (CLEAN, {"dtype": "grey"}, "dtype must be"),
         (CLEAN, {"valid": np.ones((3, 3), bool)}, "valid has the shape"),
         (CLEAN, {"valid": np.ones(CLEAN.shape)}, "valid must hold True"),
-        (CLEAN, {"noise": jd.NoiseModel(speckle=1e6)}, "speckle is a share"),
+        (CLEAN, {"noise": jd.NoiseModel(speckle=1e6)}, "speckle is a fraction"),
         (CLEAN, {"noise": 5}, "pass sigma"),
         (CLEAN, {"noise": jd.NoiseModel(5), "sigma": 5}, "not both"),
         (CLEAN, {"noise": jd.NoiseModel([1, 2, 3])}, "for 3 channel"),

@@ -62,7 +62,8 @@ def test_a_large_volume_is_cut_where_chunks_end(side):
 
 
 def test_new_sizes_and_kinds_of_noise_need_no_compilation():
-    jd.denoise(TEXTURE[:, :60], "fast", noise=CAMERA)
+    for dtype in (None, np.uint8):
+        jd.denoise(TEXTURE[:, :60], "fast", noise=CAMERA, dtype=dtype)
     compiled = programs._program.cache_info().misses
     jd.denoise(TEXTURE[:33, :47].astype(np.uint8), "fast", noise=jd.NoiseModel(9))
     jd.denoise(TEXTURE[:, :71], "fast", noise=jd.NoiseModel(speckle=0.1))

@@ -25,8 +25,8 @@ def rng():
     return np.random.default_rng(5)
 
 
-def denoised(noisy, **options):
-    return jd.denoise(noisy, "fast", **options)
+def denoised(noisy, expect=(), **options):
+    return jd.denoise(noisy, "fast", expect=expect, **options)
 
 
 def test_defects_are_printed_and_read_back():

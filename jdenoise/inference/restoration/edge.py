@@ -18,6 +18,7 @@ from jdenoise.inference.programs import return_free_memory
 from jdenoise.inference.restoration import splitting
 from jdenoise.inference.restoration.method import PlugAndPlay, as_plug_and_play
 from jdenoise.inference.restoration.noise import noise_factor, noise_of
+from jdenoise.inference.restoration.problem import begin
 from jdenoise.linear.data_term import DataTerm
 from jdenoise.linear.problem import checked_problem, image_shape, is_like_image
 from jdenoise.noise.model import NoiseModel
@@ -103,7 +104,7 @@ def _split(
     """The restored image. Without `progress`, all is part of a trace, and the steps run in a scan."""
     run = _compiler(str(jax.tree.map(jax.typeof, data)))
     settings = method.replace(prior=None)
-    problem, u = run(splitting.begin)(data, noise, noise_factor(noise, data), start)
+    problem, u = run(begin)(data, noise, noise_factor(noise, data), start)
     if data.operator is not None:
         levels, trusts, _ = _on_host(run(splitting.schedule)(problem, settings))
         u, _ = run(splitting.data_step)(problem, u, u, levels[0], trusts[0], method.tol)
@@ -115,7 +116,10 @@ def _split(
     ) -> tuple[State, None]:
         level, trust, strength = row
         u, picture = run(splitting.data_step)(problem, *state, level, trust, method.tol)
-        return (u, run(splitting.estimate_from)(problem, u, denoised(picture, strength, progress))), None
+        return (
+            u,
+            run(splitting.estimate_from)(problem, u, denoised(picture, strength, progress), level),
+        ), None
 
     state = (u, u)
     if progress is None:

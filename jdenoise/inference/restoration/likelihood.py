@@ -17,13 +17,13 @@ from jdenoise.linear.data_term import DataTerm
 from jdenoise.noise.model import NoiseModel
 
 # The error of any kernel: the root of its sum of squares, for a kernel whose sum is 1.
-_LEAST_KERNEL_ERROR = 0.015
+_LEAST_KERNEL_ERROR = 0.03
 # A fit hides most of a kernel's error in the image, so its misfit shows only this fraction of the variance.
-_SHOWN = 0.25
+_SHOWN = 0.05
 # A measurement that is this many deviations off, while its neighbours are not, has half its weight.
-_OUTLIER = 3.0
-# Doubting outliers takes some weight from plain Gaussian noise too, which this factor gives back.
-_MAKE_UP = 1.15
+_OUTLIER = 4.0
+# The mean square of a few dozen misfits exceeds their variance by this factor by mere chance.
+_CHANCE = 1.5
 # The variance of Gaussian noise, over the geometric mean of its squares.
 _PER_GEOMETRIC_MEAN = 2 * math.exp(np.euler_gamma)
 
@@ -56,7 +56,17 @@ class Likelihood(NamedTuple):
         return (deviation * self.factor / self.unit) ** 2 + self.least
 
     def weights(self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike) -> Array:
-        """Inverse variances, for one step of iteratively reweighted least squares under Cauchy's loss."""
+        """Inverse variances, for one step of iteratively reweighted least squares."""
+        inliers, variance = self._judged(data, predicted, detail, precision)
+        return inliers / variance
+
+    def inliers(self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike) -> Array:
+        """Near 1, but near 0 for an outlier, and 0 for a measurement that says nothing."""
+        return self._judged(data, predicted, detail, precision)[0]
+
+    def _judged(
+        self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike
+    ) -> tuple[Array, Array]:
         squares, counts = self._squared_misfits(data, predicted)
         unexplained = self.kernel_variance * detail + precision
         variance = self.variance(predicted) + unexplained
@@ -64,8 +74,8 @@ class Likelihood(NamedTuple):
         nearby = _typical(jnp.where(counts, squares, variance), variance)
         # A photon that lands on a dark pixel is no outlier.
         usual = jnp.maximum(self.variance(jnp.maximum(predicted, data.observed)) + unexplained, nearby)
-        variance = jnp.maximum(variance, nearby) * (1 + squares / (_OUTLIER**2 * usual))
-        return data.weighted(jnp.where(counts, _MAKE_UP / variance, 0))
+        inliers = 1 / (1 + (squares / (_OUTLIER**2 * usual)).clip(max=1e6) ** 2)
+        return data.weighted(jnp.where(counts, inliers, 0)), jnp.maximum(variance, nearby / _CHANCE)
 
     def calibrated(self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike) -> Self:
         """With the errors that a close fit still shows: more noise everywhere, and more near detail."""
@@ -92,9 +102,9 @@ class Likelihood(NamedTuple):
         return jnp.where(counts, (data.observed - predicted) / self.unit, 0) ** 2, counts
 
 
-def smoothed(values: Array) -> Array:
-    """Under a tent whose deviation is 1.6 pixels."""
-    return jnp.moveaxis(local_mean(jnp.moveaxis(values, 0, -1), octaves=2), -1, 0)
+def smoothed(values: Array, octaves: int = 2) -> Array:
+    """Under a tent that reaches `2**octaves - 1` pixels."""
+    return jnp.moveaxis(local_mean(jnp.moveaxis(values, 0, -1), octaves=octaves), -1, 0)
 
 
 def _typical(squares: Array, variance: Array) -> Array:

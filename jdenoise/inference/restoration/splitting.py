@@ -1,22 +1,18 @@
-"""The steps of half-quadratic splitting, as pure functions of `(channels, *spatial)`.
-
-Under a blur the unknown is the whole scene, which is larger than the frame. Otherwise it is the image.
-"""
+"""The steps of half-quadratic splitting, as pure functions of `(channels, *spatial)`."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.inference.restoration.likelihood import Likelihood, smoothed
+from jdenoise.inference.restoration.likelihood import smoothed
 from jdenoise.inference.restoration.method import MAX_ITERATIONS, PlugAndPlay
+from jdenoise.inference.restoration.problem import Problem
 from jdenoise.linear.data_term import DataTerm
-from jdenoise.linear.forward import Convolution, WithAdjoint
-from jdenoise.linear.solve import conjugate_gradient, root_mean_square
-from jdenoise.noise.model import NoiseModel
+from jdenoise.linear.forward import Convolution
+from jdenoise.linear.solve import conjugate_gradient
 
 
 class _Defaults(NamedTuple):
@@ -38,80 +34,14 @@ _COLOUR_TRUST = 1.5
 _PRECISION = 0.01
 # Beyond this many contrasts from the median, the prior sees the logarithm of the brightness.
 _KNEE = 6.0
-_RICHARDSON_LUCY_STEPS = 30
-_MOST_SAMPLES = 2**16
-
-
-class Problem(NamedTuple):
-    """What all the steps share.
-
-    Attributes:
-        data: on the unknown.
-        blur: the operator, if it is one.
-        gain: the factor between the units of the image and those of the measurements.
-        middle: the median of each channel.
-        unit: the contrast or the noise, whichever is larger.
-        floor: the least value that the unknown may have.
-    """
-
-    data: DataTerm
-    blur: Convolution | None
-    likelihood: Likelihood
-    gain: Array
-    middle: Array
-    contrast: Array
-    unit: Array
-    floor: Array
-
-    def framed(self, unknown: Array) -> Array:
-        return unknown if self.blur is None else self.blur.framed(unknown)
-
-    @property
-    def defaults(self) -> _Defaults:
-        return _BY_OPERATOR.get(type(self.blur or self.data.operator), _FOR_OTHERS)
-
-    @property
-    def noise(self) -> Array:
-        """The deviation at the median brightness, in multiples of `unit`."""
-        return _typical_noise(self.likelihood, self.data) / self.gain
-
-
-def begin(data: DataTerm, noise: NoiseModel, factor: Array, start: Array | None) -> tuple[Problem, Array]:
-    """The problem, and the unknown to start from."""
-    guess, gain, blur = data.first_guess(), data.gain(), None
-    gain = jnp.where(gain > 0, gain, 1)
-    middle, contrast = _middle_and_contrast(guess)
-    lowest, highest = _range_of(data)
-    floor, is_saturated = jnp.full((), -np.inf, guess.dtype), jnp.zeros((), bool)
-    if data.operator is None:
-        floor = jnp.where(lowest.min() >= 0, 0, floor)
-    elif isinstance(blur := data.operator, Convolution):
-        floor = jnp.where((lowest.min() >= 0) & (blur.kernel.min() >= 0), 0, floor)
-        # Taking the brightest measurement for saturated costs next to nothing if it was not.
-        is_saturated = data.observed >= jnp.minimum(highest, _by_channel(noise.limits[1], data.observed))
-    else:
-        blur = None
-    rough = jnp.maximum(jnp.maximum(contrast, 1e-4 * jnp.abs(middle).max()), jnp.max(noise.sigma) / gain)
-    unit = jnp.where(rough > 0, rough, 1).astype(guess.dtype)
-    unknown = guess if start is None else start
-    if blur is not None:
-        unknown = blur.mirrored(unknown)
-        operator = WithAdjoint(
-            *(jax.tree_util.Partial(f, blur) for f in (Convolution.of_scene, Convolution.onto_scene))
-        )
-        data = DataTerm(operator, data.observed, data.weights, unknown.shape)
-    likelihood = Likelihood.of(noise, factor, unit, is_saturated)
-    problem = Problem(data, blur, likelihood, gain, middle, contrast, unit, floor)
-    if blur is not None and start is None:
-        darkest = jnp.maximum(lowest / gain - unit, floor)
-        sharper = _richardson_lucy(problem, blur, unknown, darkest)
-        unknown = jnp.where(blur.kernel.min() >= 0, sharper, unknown)
-    return problem, unknown
+# A symmetric kernel cannot tell a margin from the mirror image of the frame. Each step then draws the margin
+# towards that by so many levels.
+_MIRROR_PULL = 0.6
 
 
 def schedule(problem: Problem, method: PlugAndPlay) -> tuple[Array, Array, Array]:
     """For each step: the level and the trust of its data step, and the noise that its prior removes."""
-    defaults, dtype = problem.defaults, problem.unit.dtype
+    defaults, dtype = _defaults(problem), problem.unit.dtype
     contrast = problem.contrast / problem.unit
     last = jnp.maximum(jnp.maximum(_LAST_IN_SIGMAS * problem.noise, defaults.least * contrast), 1e-2)
     falls = jnp.linspace(0, 1, method.steps or defaults.steps, dtype=dtype)[::-1]
@@ -134,82 +64,96 @@ def data_step(
     problem: Problem, u: Array, estimate: Array, level: Array, trust: Array, tol: ArrayLike | None
 ) -> tuple[Array, Array]:
     """The unknown that fits the data and stays near `estimate`, from a `u` near it; and the prior's input."""
-    data, unit = problem.data, problem.unit
-    stiffness = trust / level**2 / (1 + ((estimate - problem.middle) / (_KNEE * unit)) ** 2)
+    data, knee = problem.data, _KNEE * problem.unit
+    stiffness = trust / level**2 / (1 + ((estimate - problem.middle) / knee) ** 2)
     precision = (_PRECISION * level * problem.gain) ** 2
     if data.operator is None:
         weights = data.weighted(1 / (problem.likelihood.variance(estimate) + precision))
         u = estimate + weights / (weights + stiffness) * (data.observed - estimate)
     else:
-        forward, adjoint = data.maps()
-        predicted = forward(u)
-        data = data.replace(
-            weights=problem.likelihood.weights(data, predicted, _detail(problem, estimate), precision)
-        )
-        slope = adjoint(data.weighted((data.observed - predicted) / unit)) + stiffness * (
-            (estimate - u) / unit
-        )
-        # Jacobi's scaling makes the tolerance the same for bright and dark parts. What rests on the floor,
-        # and would go below it, is held there.
-        scale = jnp.where(
-            (u <= problem.floor) & (slope < 0), 0, (_diagonal(problem, data) + stiffness) ** -0.5
-        )
-
-        def normal(x: Array) -> Array:
-            return scale * (adjoint(data.weighted(forward(scale * x))) + stiffness * scale * x)
-
-        is_rough = tol is None and u.dtype != jnp.float64
-        limits = (
-            (0.03, problem.defaults.iterations)
-            if is_rough
-            else (1e-9 if tol is None else tol, MAX_ITERATIONS)
-        )
-        u = jnp.maximum(
-            u + unit * scale * conjugate_gradient(normal, scale * slope, None, *limits)[0], problem.floor
-        )
-    knee = _KNEE * unit
+        u = _fitted(problem, u, estimate, stiffness, precision, tol)
     return u, problem.middle + knee * jnp.arcsinh((problem.framed(u) - problem.middle) / knee)
 
 
-def estimate_from(problem: Problem, u: Array, denoised: Array) -> Array:
+def _fitted(
+    problem: Problem, u: Array, estimate: Array, stiffness: Array, precision: Array, tol: ArrayLike | None
+) -> Array:
+    """One linear solve, for the change in the frame and in the margin's difference from its mirror image."""
+    (forward, adjoint), unit = problem.data.maps(), problem.unit
+    predicted = forward(u)
+    weights = problem.likelihood.weights(problem.data, predicted, _detail(problem, estimate), precision)
+    data = problem.data.replace(weights=weights)
+
+    def reflection(x: Array) -> Array:
+        return 0 * x if problem.blur is None else problem.blur.reflection(x)
+
+    def folded(x: Array) -> Array:
+        return x + jax.linear_transpose(reflection, x)(x)[0]
+
+    pull = (estimate - u) / unit
+    slope = folded(adjoint(data.weighted((data.observed - predicted) / unit))) + stiffness * (
+        pull - reflection(pull)
+    )
+    # Jacobi's scaling makes the tolerance the same for bright and dark parts. What rests on the floor, and
+    # would go below it, is held there.
+    scale = jnp.where(
+        (u <= problem.floor) & (slope < 0), 0, (folded(_diagonal(problem, data)) + stiffness) ** -0.5
+    )
+
+    def change(x: Array) -> Array:
+        return scale * x + reflection(scale * x)
+
+    def normal(x: Array) -> Array:
+        return scale * (folded(adjoint(data.weighted(forward(change(x))))) + stiffness * scale * x)
+
+    if tol is None and u.dtype != jnp.float64:
+        x, _ = conjugate_gradient(normal, scale * slope, None, 0.03, _defaults(problem).iterations)
+    else:
+        x, _ = conjugate_gradient(normal, scale * slope, None, 1e-9 if tol is None else tol, MAX_ITERATIONS)
+    return jnp.maximum(u + unit * change(x), problem.floor)
+
+
+def estimate_from(problem: Problem, u: Array, denoised: Array, level: Array) -> Array:
     """The unknown that the prior's output stands for."""
     knee = _KNEE * problem.unit
-    estimate = jnp.maximum(
-        problem.middle + knee * jnp.sinh((denoised - problem.middle) / knee), problem.floor
-    )
-    if (blur := problem.blur) is None:
-        return estimate
-    # The margin is taken for the frame's mirror image, but for the broad differences that the fit has shown.
-    mirrored = blur.mirrored(estimate)
-    beyond = jnp.maximum(mirrored + smoothed(u - mirrored), problem.floor)
-    return jnp.where(jnp.pad(jnp.ones((1, *estimate.shape[1:]), bool), blur.margins), mirrored, beyond)
+    estimate = problem.middle + knee * jnp.sinh((denoised - problem.middle) / knee)
+    if (blur := problem.blur) is not None:
+        # The margin is taken for the frame's mirror image, but for the broad differences that the fit shows.
+        differences = smoothed(u - blur.mirrored(blur.framed(u)))
+        pull = _MIRROR_PULL * level * problem.unit * blur.symmetry()
+        differences -= differences.clip(-pull, pull)
+        estimate = blur.mirrored(estimate) + jnp.where(blur.is_margin(u.shape), differences, 0)
+    return jnp.maximum(estimate, problem.floor)
 
 
 def result_of(problem: Problem, estimate: Array, last_level: Array) -> Array:
     data = problem.data
+    if problem.blur is not None:
+        return _with_light_kept(problem, problem.blur, estimate, last_level)
     if data.operator is not None:
-        return problem.framed(estimate)
+        return estimate
     # Where the last level is above the noise, the prior has removed detail that the kept pixels are sure of.
     fraction = jnp.minimum(_LAST_IN_SIGMAS**2 * problem.likelihood.variance(estimate) / last_level**2, 1)
     blend = data.observed + fraction * (estimate - data.observed)
     return blend if data.kept is None else jnp.where(data.kept, blend, estimate)
 
 
-def _richardson_lucy(problem: Problem, blur: Convolution, scene: Array, darkest: Array) -> Array:
-    """A sharper scene that is nowhere below `darkest`. Data steps alone find bright lights too slowly."""
+def _with_light_kept(problem: Problem, blur: Convolution, scene: Array, level: Array) -> Array:
+    """The frame, scaled smoothly until it predicts the light that was measured, outliers apart.
+
+    A kernel's error moves light, and loses none. The weights cannot say that, so a prior can dim a star.
+    """
     data, unit = problem.data, problem.unit
-    blur = Convolution(jnp.abs(blur.kernel) / problem.gain)
-    light = (data.observed / problem.gain - darkest) / unit
-    # The constant calms the margin's outer pixels, of which the frame sees next to nothing.
-    seen = blur.onto_scene(data.weighted(jnp.ones_like(light))) + 0.05
-
-    def step(scene: Array, _: None) -> tuple[Array, None]:
-        excess = light / jnp.maximum(blur.of_scene(scene), 1e-3) - 1
-        excess = jnp.where(problem.likelihood.is_saturated, jnp.maximum(excess, 0), excess)
-        return scene * jnp.maximum(1 + blur.onto_scene(data.weighted(excess)) / seen, 0), None
-
-    start = jnp.maximum((scene - darkest) / unit, 1e-3)
-    return darkest + unit * jax.lax.scan(jax.checkpoint(step), start, length=_RICHARDSON_LUCY_STEPS)[0]
+    predicted, precision = blur.of_scene(scene), (_PRECISION * level * problem.gain) ** 2
+    inliers = problem.likelihood.inliers(data, predicted, _detail(problem, scene), precision)
+    # Light is counted from just below the darkest pixel, so that an offset changes nothing.
+    darkest = jnp.maximum(scene.min(range(1, scene.ndim), keepdims=True) - level * unit, problem.floor)
+    missed, light = (
+        smoothed(blur.framed(blur.onto_scene(values / unit)), octaves=4)
+        for values in (inliers * (data.observed - predicted), predicted - problem.gain * darkest)
+    )
+    growth = jnp.where(blur.kernel.min() >= 0, missed / jnp.maximum(light, 1e-3 * problem.gain**2), 0)
+    return blur.framed(scene) + (blur.framed(scene) - darkest) * growth.clip(-0.5, 1)
 
 
 def _detail(problem: Problem, scene: Array) -> ArrayLike:
@@ -228,32 +172,5 @@ def _diagonal(problem: Problem, data: DataTerm) -> Array:
     return jnp.maximum(Convolution(blur.kernel**2).onto_scene(weights), 0)
 
 
-def _middle_and_contrast(image: Array) -> tuple[Array, Array]:
-    """The median of each channel, and a standard deviation that neither lights nor blank areas set."""
-    rows = image.reshape(len(image), -1)
-    places = np.unique(
-        np.random.default_rng(0).integers(0, rows.shape[1], min(_MOST_SAMPLES, 8 * rows.shape[1]))
-    )
-    values, before = rows[:, places], rows[:, places - 1]
-    varies = jnp.abs(values - before) > 1e-6 * jnp.abs(values)
-    varies |= ~varies.any(1, keepdims=True)
-    low, middle, high = jnp.nanquantile(
-        jnp.where(varies, values, np.nan), np.array([0.05, 0.5, 0.95], rows.dtype), 1
-    )
-    return _by_channel(middle, image), root_mean_square(high - low) / 3
-
-
-def _range_of(data: DataTerm) -> tuple[Array, Array]:
-    options = {"axis": range(1, data.observed.ndim), "keepdims": True, "where": data.kept}
-    low, high = data.observed.min(**options, initial=np.inf), data.observed.max(**options, initial=-np.inf)
-    return jnp.where(low <= high, low, 0), high
-
-
-def _typical_noise(likelihood: Likelihood, data: DataTerm) -> Array:
-    variance = likelihood.variance(data.observed) + 1e-20
-    counts = data.weighted(jnp.ones_like(variance))
-    return jnp.exp((counts * jnp.log(variance)).sum() / counts.sum().clip(1) / 2)
-
-
-def _by_channel(values: ArrayLike, like: Array) -> Array:
-    return jnp.asarray(values, like.dtype).reshape(-1, *(1,) * (like.ndim - 1))
+def _defaults(problem: Problem) -> _Defaults:
+    return _BY_OPERATOR.get(type(problem.blur or problem.data.operator), _FOR_OTHERS)
