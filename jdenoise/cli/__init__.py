@@ -4,6 +4,7 @@ import atexit
 import gc
 import importlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ COMMANDS = {
     "train": "Train a model from a TOML config.",
     "evaluate": "Score methods on a folder of clean images, or of real pairs.",
 }
-FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+FAILED, MISUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 _IMPORT_HELP = (
     "Every command takes `--import MODULE`, a module's name or a .py file, which it runs first. "
     "Configs and model files may then name the parts that the module passes to `jd.register`."
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. An expected failure is one line on stderr."""
     if argv is None:  # the process is ours
         _collect_garbage_rarely()
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))  # so that scratch files are removed
         # Or JAX would take three quarters of a GPU's memory, which a Dask worker on this host may need.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from cyclopts import App, CycloptsError

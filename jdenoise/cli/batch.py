@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jdenoise.errors import InputError, warn
-from jdenoise.imaging.files import is_image_name, sidecars
+from jdenoise.imaging.files import foreign, is_image_name, sidecars
 from jdenoise.imaging.files.formats import NAMES, TIFF, ZARR, is_store
 
 STRAYS_NAMED = 5
@@ -34,6 +34,8 @@ def plan(inputs: Sequence[Path], output: str, *, overwrite: bool) -> list[Job]:
         jobs = _jobs_into(target, inputs)
     elif is_one_file and is_image_name(target):
         jobs = [Job(inputs[0], target)]
+    elif is_one_file and (name := foreign.by_name(target)):
+        raise InputError(f"{target} would be {name}, which is not supported; {foreign.ADVICE}")
     elif is_one_file:
         raise InputError(f"the extension of {target} names none of {NAMES}; for a folder, end it with /")
     elif is_image_name(target):
@@ -64,7 +66,8 @@ def _jobs_into(folder: Path, inputs: Sequence[Path]) -> list[Job]:
     if strays := [stray for stray in strays if stray not in carried]:
         more = f" and {len(strays) - STRAYS_NAMED} more" if len(strays) > STRAYS_NAMED else ""
         message = f"skipped, as not image files: {', '.join(strays[:STRAYS_NAMED])}{more}"
-        warn(message)
+        found = sorted({name for stray in strays if (name := foreign.by_name(Path(stray)))})
+        warn(message + f". For {', '.join(found)}, {foreign.ADVICE}" * bool(found))
     return jobs
 
 

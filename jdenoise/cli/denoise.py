@@ -46,6 +46,7 @@ def denoise(
     scheduler: str | None = None,
     expect: Annotated[tuple[str, ...], Parameter(negative="")] = (),
     separately: Flag = False,
+    images: Annotated[tuple[str, ...], Parameter(negative="")] = (),
 ) -> int:
     """Remove the noise from image files, and keep everything else.
 
@@ -68,6 +69,7 @@ def denoise(
         scheduler: The address of a running Dask scheduler, whose workers then denoise Zarr inputs.
         expect: Also remove what could be signal: outliers, rows or columns, or several, as in outliers,rows.
         separately: Denoise each frame or band alone, instead of together as a stack.
+        images: The FITS extensions or Zarr variables to denoise, as in SCI,2, in place of the science data.
     """
     if not inputs:
         raise InputError("no input is given")
@@ -84,6 +86,7 @@ def denoise(
         checked_dtype(dtype),
         expected,
         separately,
+        listed(images),
     )
     jobs = plan(inputs, output, overwrite=overwrite)
     if figure:
@@ -119,7 +122,7 @@ def opened(job: Job, denoiser: FileDenoiser, max_pixels: int, overwrite: bool) -
     """The image and its blank result, once it is known that this can be written."""
     if job.refusal:
         raise InputError(job.refusal)
-    image = read_image(job.source, max_pixels=max_pixels)
+    image = read_image(job.source, max_pixels=max_pixels, images=denoiser.images)
     blank = denoiser.blank_result(image)
     check_writable(job.target, blank, overwrite=overwrite)
     if image.is_lazy and format_by_name(job.target) is not ZARR:  # the result has to fit in memory
@@ -144,6 +147,14 @@ def _finish(
         if summary := findings.summary(is_measured=denoiser.sigma is None and denoiser.noise is None):
             show(f"{job.source}: {summary}")
         form = format_by_name(job.target)
+        if image.copied:
+            names, fate = (
+                ", ".join(series.name for series in image.series),
+                "copied" if form.name == image.native.format_name else "left out",
+            )
+            show(
+                f"{job.source}: denoised {names}; {fate} {', '.join(image.copied)} (--images chooses others)"
+            )
         is_copy = form in LOSSY and form.name == image.native.format_name and not findings.is_changed
         if is_copy:
             copy_image(job.source, job.target, overwrite=overwrite)
@@ -155,8 +166,13 @@ def _finish(
         findings.draw(figure)
 
 
+def listed(words: tuple[str, ...]) -> tuple[str, ...]:
+    """The items of an option that may be repeated, or hold several with commas."""
+    return tuple(item.strip() for word in words for item in word.split(","))
+
+
 def _expected(words: tuple[str, ...], *, is_stated: bool) -> tuple[str, ...]:
-    kinds = tuple(kind.strip() for word in words for kind in word.split(","))
+    kinds = listed(words)
     for kind in kinds:
         if kind not in EXPECTABLE:
             raise InputError(f"--expect takes {', '.join(EXPECTABLE)}, not {kind!r}")

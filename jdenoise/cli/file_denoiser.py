@@ -45,6 +45,7 @@ class FileDenoiser:
     dtype: np.dtype | None
     expect: tuple[str, ...] = ()
     separately: bool = False
+    images: tuple[str, ...] = ()
 
     def check_method_and_noise(self) -> None:
         """Both need JAX, and so are checked later than the other options."""
@@ -187,8 +188,9 @@ class FileDenoiser:
                     dtype=result.pixels.dtype,
                     progress=within(progress, number, 1, len(parts.all)),
                 )
-            for nodata in missing.nodata_values(series):
-                denoised = missing.clear_of_nodata(denoised, pixels, nodata)
+            denoised = missing.clear_of_codes(
+                denoised, pixels, missing.nodata_values(series), series.metadata.valid_range
+            )
             findings.add(pixels, denoised, series.metadata.rescale, parts.stack, **layout, **noise)
             if series.is_lazy:
                 lazy_results.append(denoised)

@@ -11,11 +11,12 @@ from cyclopts import Parameter
 import jdenoise
 from jdenoise.cli.batch import plan
 from jdenoise.cli.cache import use_compilation_cache
-from jdenoise.cli.console import progress_bar, show, show_error
+from jdenoise.cli.console import progress_bar, show, show_error, show_warning
 from jdenoise.cli.denoise import (
     FILE_ERRORS,
     check_options,
     checked_dtype,
+    listed,
     opened,
     report_failure,
     warnings_once,
@@ -45,6 +46,7 @@ def restore(
     slices: Flag = False,
     axes: str | None = None,
     max_pixels: int = MAX_PIXELS,
+    images: Annotated[tuple[str, ...], Parameter(negative="")] = (),
 ) -> int:
     """Fill in or deblur image files, and keep everything else.
 
@@ -65,6 +67,7 @@ def restore(
         slices: Restore a volume slice by slice instead of in 3-D.
         axes: What each axis is, in place of what the file says, such as ZYX, TYX or CYX. S is colour.
         max_pixels: Refuse a file that declares more pixels than this.
+        images: The FITS extensions or Zarr variables to restore, in place of the science data.
     """
     if sum(option is not None for option in (mask, psf, gaussian)) != 1:
         raise InputError("give one of --mask, --psf and --gaussian")
@@ -81,6 +84,7 @@ def restore(
         None,
         checked_dtype(dtype),
         separately=True,
+        images=listed(images),
     )
     jobs, finished = plan(inputs, output, overwrite=overwrite), 0
     if (
@@ -98,6 +102,10 @@ def restore(
             with warnings_once(job), progress_bar(f"{number}/{len(jobs)} {job.source.name}") as update:
                 result = restorer.apply(image, blank, max_pixels, update)
                 write_image(job.target, result, overwrite=overwrite)
+            if image.copied:
+                show_warning(
+                    f"{job.target}: {', '.join(image.copied)} were copied, and may show the old pixels"
+                )
             show(f"{job.source} -> {job.target}")
             finished += 1
         except FILE_ERRORS as error:
@@ -131,6 +139,8 @@ class _FileRestorer:
         from jdenoise.imaging.rounding import rounded
         from jdenoise.inference.programs import run_in_full_precision
 
+        if series.metadata.mosaic:
+            raise InputError("it is a colour mosaic, which has to be developed into a picture first")
         parts, valid = self.layout.parts_of(series), missing.valid_pixels(series)
         observed, output = parts.arranged(series.pixels), parts.arranged(result.pixels)
         for number, part in enumerate(parts.all):
@@ -152,8 +162,9 @@ class _FileRestorer:
             if output.dtype.kind in "iu":
                 restored = np.asarray(run_in_full_precision(rounded, restored))
             restored = kept_finite(cast_like(restored, output.dtype), pixels)
-            for nodata in missing.nodata_values(series):
-                restored = missing.clear_of_nodata(restored, pixels, nodata)
+            restored = missing.clear_of_codes(
+                restored, pixels, missing.nodata_values(series), series.metadata.valid_range
+            )
             if isinstance(operator, jdenoise.Mask):  # what it marks is filled in, with or without data before
                 is_missing &= np.asarray(operator(np.ones(pixels.shape, bool)), bool)
             target = Picture.of(output[part.index], part.channel_axis).colours

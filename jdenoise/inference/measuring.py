@@ -86,7 +86,7 @@ def estimate_noise(
     >>> round(estimate_noise(jd.add_noise(np.zeros((128, 128)), 4)).sigma)
     4
     """
-    expected = expected_kinds(expect)
+    expected, alpha = expected_kinds(expect), labelled.alpha_of(image, alpha)
 
     def noise_of(image: Any, valid: Any) -> NoiseModel:
         with on_its_device(image) as local:

@@ -82,7 +82,7 @@ def denoise(
     array([[8, 8],
            [8, 8]], dtype=uint8)
     """
-    source = image
+    source, alpha, sigma = image, labelled.alpha_of(image, alpha), labelled.aligned(sigma, image, "sigma")
     image, valid, channel_axis, batch_axis, stack_axis = labelled.unlabelled(
         source, valid, channel_axis, batch_axis, stack_axis
     )
@@ -98,7 +98,7 @@ def denoise(
     )
     array = as_array(image)
     require_real(array)
-    dtype = result_dtype(dtype, array.dtype)
+    has_own_dtype, dtype = dtype is not None, result_dtype(dtype, array.dtype)
     with on_its_device(image) as local:
         run = functools.partial(_denoise_each, dtype=dtype, progress=progress or (lambda done, total: None))
         if batch_axis is None:
@@ -107,7 +107,11 @@ def denoise(
             result = _denoise_batch(run, request, local, valid, each, batch_axis, layout)
     if isinstance(image, jax.Array) and not is_traced((image, result)):
         result = jax.device_put(result, image.sharding if image.committed else None)
-    return masked_like(image, result) if source is image else labelled.labelled_like(source, result)
+    return (
+        masked_like(image, result)
+        if source is image
+        else labelled.labelled_like(source, result, has_own_dtype=has_own_dtype)
+    )
 
 
 def apply_prior(

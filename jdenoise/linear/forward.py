@@ -144,7 +144,7 @@ class Convolution(Module):
         return jnp.where(self.is_margin(scene.shape), self.mirrored(self.framed(scene)), 0)
 
     def symmetry(self) -> Array:
-        """1 for a kernel that is its own mirror image along each axis, and near 0 for one that is unlike it."""
+        """1 for a kernel that is its own mirror image along each axis, and near 0 for one unlike it."""
         size = jnp.abs(self.kernel)
         shared = functools.reduce(lambda k, axis: jnp.minimum(k, jnp.flip(k, axis)), range(size.ndim), size)
         return shared.sum() / size.sum()

@@ -76,3 +76,29 @@ def test_a_dask_mask_serves_an_array_in_memory():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(jd.InputError, match=message):
         call()
+
+
+def test_a_mask_and_sigmas_are_aligned_by_their_coordinates():
+    image = labelled("y", "x", "time")
+    valid, sigma = image.y > 4, 5 + 10 * image.time
+    expected = jd.denoise(image, "ex-pm", sigma=sigma, valid=valid)
+    xarray.testing.assert_identical(
+        jd.denoise(image, "ex-pm", sigma=sigma[::-1], valid=valid[::-1]), expected
+    )
+    with pytest.raises(jd.InputError, match="coordinates along 'y'"):
+        jd.denoise(image, "ex-pm", sigma=sigma, valid=valid.assign_coords(y=valid.y + 0.1))
+
+
+def test_a_named_dimension_has_no_alpha():
+    image = labelled("y", "x", "level", data=FRAMES[..., :2])
+    np.testing.assert_array_equal(
+        jd.denoise(image, **OPTIONS), jd.denoise(image.values, **OPTIONS, alpha=False)
+    )
+
+
+def test_a_stated_dtype_ends_the_packing_and_keeps_the_meaning_of_the_valid_range():
+    image = labelled("y", "x", "time", valid_range=[0, 200])
+    image.encoding = {"dtype": "int16", "scale_factor": 0.5, "chunks": (8, 8, 1)}
+    result = jd.denoise(image, **OPTIONS, dtype="float32")
+    assert result.encoding == {"chunks": (8, 8, 1)} and result.valid_range == [-0.25, 100.25]
+    np.testing.assert_array_equal(result.values[FRAMES > 101], FRAMES[FRAMES > 101])

@@ -4,7 +4,7 @@ import importlib
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
@@ -31,14 +31,15 @@ __all__ = [
 ]
 
 
-def read_image(path: str | Path, *, max_pixels: int = MAX_PIXELS) -> ImageFile:
+def read_image(path: str | Path, *, max_pixels: int = MAX_PIXELS, images: Sequence[str] = ()) -> ImageFile:
     """Read every page, frame and series of a file. The content decides the format, not the extension.
 
-    The pixels of a Zarr store are a Dask array, and `max_pixels` does not apply to them.
+    The pixels of a Zarr store are a Dask array, and `max_pixels` does not apply to them. Of a FITS file
+    or a Zarr dataset, the science data is read, or else the `images` that are named. The rest is only copied.
     """
     path = Path(path)
     with failing_as(f"cannot read {path}"):
-        return format_by_content(path).read(path, max_pixels)
+        return format_by_content(path).read(path, max_pixels, images)
 
 
 def read_picture(path: str | Path, *, max_pixels: int = MAX_PIXELS) -> np.ndarray:
@@ -69,10 +70,13 @@ def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) 
     path = Path(path)
     check_writable(path, image, overwrite=overwrite)
     target = format_by_name(path)
-    beside = sidecars.written(path, image.sidecars) if "sidecars" in target.holds else nullcontext()
-    with beside, _replacing(path, overwrite) as scratch:
+    beside = (
+        sidecars.written(path, image.sidecars) if "sidecars" in target.holds else nullcontext(lambda: None)
+    )
+    with beside as write_sidecars, _replacing(path, overwrite) as scratch:
         image = convert.fit_to(image if target is ZARR else image.loaded(math.inf), target)
         target.write(scratch, image)
+        write_sidecars()
     for caveat in dict.fromkeys(caveat for series in image.series for caveat in series.caveats):
         warn(f"{path}: {caveat}")
 

@@ -3,6 +3,7 @@
 import io
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,12 @@ METADATA_NAMES = {
     "xmp": "the XMP data",
     "dpi": "the resolution",
     "aspect": "the pixels' aspect ratio",
-    "nodata": "the nodata value",
-    "further_nodata": "the nodata values after the first",
+    "mosaic": "the pattern of the colour mosaic",
     "text": "the text fields",
     "animation": "the frame timing",
 }
 PICTURE_BANDS = ("L", "W", "RGB", "CMYK")
+UNMARKED: dict[str, Any] = {"nodata": None, "further_nodata": (), "valid_range": None}
 JPEG_SEGMENT_BYTES = 65504  # what is left after the longest prefix, that of XMP
 
 
@@ -35,6 +36,9 @@ def check_fits(image: ImageFile, target: Format) -> None:
             raise InputError(f"{target.name} cannot hold {dtype.name} values; see --dtype")
     if _is_native(image, target) and not target.bands:
         return
+    for series in _pictures(image):
+        if not series.is_lazy:
+            _check_holes_fit(series, target)
     if not _keeps_series(image, target):
         image, *others = _pictures(image)
         if others:
@@ -57,6 +61,9 @@ def fit_to(image: ImageFile, target: Format) -> ImageFile:
     lost = []
     if "rescale" not in target.holds and not _is_native(image, target):
         first, *others = map(real_values, image.series)
+        image = replace(first, others=tuple(others))
+    if not _is_native(image, target):
+        first, *others = (_with_holes_marked(series, target) for series in image.series)
         image = replace(first, others=tuple(others))
     if not _keeps_series(image, target):
         main = _pictures(image)[0]
@@ -102,6 +109,49 @@ def transposed(image: ImageFile, order: str) -> ImageFile:
 def _pictures(image: ImageFile) -> list[ImageFile]:
     """The series that do not merely accompany another."""
     return [series for series in image.series if not series.is_preview and not series.is_auxiliary] or [image]
+
+
+def _holds_marks(image: ImageFile, target: Format) -> bool:
+    """Whether the missing pixels stay marked just as they are."""
+    has_others = image.metadata.further_nodata and "further_nodata" not in target.holds
+    has_value = image.metadata.nodata is not None and "nodata" not in target.holds
+    return image.mask is None and not (image.metadata.valid_range or has_others or has_value)
+
+
+def _check_holes_fit(image: ImageFile, target: Format) -> None:
+    has_mark = image.pixels.dtype.kind == "f" or "RGBA" in target.bands
+    has_mark |= bool(image.metadata.rescale) and "rescale" not in target.holds  # which makes floats
+    has_mark |= "nodata" in target.holds and bool(missing.nodata_values(image))
+    if not (has_mark or _holds_marks(image, target) or missing.valid_pixels(image) is None):
+        advice = "write a PNG or a TIFF" if target.bands else "pass --dtype float32, which has NaN"
+        raise InputError(f"{target.name} cannot mark the missing pixels of {image.pixels.dtype}; {advice}")
+
+
+def _with_holes_marked(image: ImageFile, target: Format) -> ImageFile:
+    """With one mark of missing pixels that the target has: the nodata value, NaN, or transparency."""
+    if image.is_auxiliary or _holds_marks(image, target):
+        return image
+    _check_holes_fit(image, target)
+    valid, pixels = missing.valid_pixels(image), image.pixels
+    nodata = next(iter(missing.nodata_values(image)), None) if "nodata" in target.holds else None
+    image = replace(image, mask=None).with_metadata(**UNMARKED | {"nodata": nodata})
+    if valid is None:
+        return image
+    if not target.bands:
+        mark = pixels.dtype.type(np.nan) if nodata is None else missing.as_sample(nodata, pixels.dtype)
+        return replace(image, pixels=np.where(valid, pixels, mark)).with_caveat(
+            f"missing pixels became {mark}"
+        )
+    if "S" not in image.axes:
+        image, valid = replace(image, pixels=pixels[..., None], axes=image.axes + "S"), valid[..., None]
+    axis, colours = image.axes.index("S"), len(image.bands.rstrip("Aa"))
+    samples, alpha = np.split(image.pixels, [colours], axis)
+    opaque = True if pixels.dtype == bool else 2 ** (image.metadata.bits or 8 * pixels.itemsize) - 1
+    has_data = valid.take(range(colours), axis).any(axis, keepdims=True)
+    alpha = (has_data * (alpha if alpha.size else opaque)).astype(pixels.dtype)
+    bands = image.bands if len(image.bands) > colours else image.bands + "A"
+    image = replace(image, pixels=np.concatenate([samples, alpha], axis), bands=bands)
+    return image.with_caveat("missing pixels became transparent")
 
 
 def _companion_name(series: ImageFile) -> str:
@@ -155,7 +205,7 @@ def real_values(image: ImageFile) -> ImageFile:
     pixels += intercept
     if (valid := missing.valid_pixels(image)) is not None:
         pixels = np.where(valid, pixels, np.nan)
-    image = replace(image, pixels=pixels).with_metadata(rescale=None, nodata=None, further_nodata=())
+    image = replace(image, pixels=pixels, mask=None).with_metadata(rescale=None, **UNMARKED)
     return image.with_caveat(f"the stored values were rescaled to real ones, as {pixels.dtype}")
 
 

@@ -1,8 +1,11 @@
 """FITS, through astropy. The pixels are the stored values, and every HDU but the pictures is copied."""
 
 import io
+import math
 import re
 import warnings
+import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,11 +23,14 @@ from jdenoise.imaging.files.missing import as_sample, valid_pixels
 fits = import_extra("astropy.io.fits", "fits", "FITS")
 
 BLOCK = 2880
-# Words in the EXTNAME, or ESO's HDUCLAS2, of an image that describes a picture.
+# How an EXTNAME ends, or what HDUCLAS2 or EXTTYPE says, where a file marks its science data.
+SCIENCE = re.compile(r"(.*[._ ])?SCI(ENCE)?\d*|IMAGE|DATA|FLUX")
+CELESTIAL = re.compile(r"RA\b|DEC\b|.LON|.LAT|..LN\b|..LT\b")  # as a CTYPE
+# Words in the name of a first image that is no picture after all, but describes one.
 ABOUT_A_PICTURE = re.compile(
     r"(?<![A-Z])([A-Z]*(MASK|DQ|FLAGS?)|BPM|BADPIX|QUAL(ITY)?|SEG(MAP|MENTATION)?|CO?N|CTX|AREA|PSF[A-Z]*|"
     r"ERRS?|ERRORS?|UNC(ERT(AINTY)?)?|SIG(MA)?|STD(DEV)?|RMS|NOISE|STAT|(I|INV)?VAR(IANCE)?|WHT|WEIGHTS?|"
-    r"EXP(MAP|OSURE|TIME)?|WAVE(LENGTH)?)(?![A-Z])"
+    r"EXP(MAP|OSURE|TIME)?|WAVE(LENGTH)?|FLG|WCSDVARR|D2IMARR)(?![A-Z])"
 )
 # The tiles of floats are quantised unless astropy is told otherwise.
 LOSSLESS = {"compression_type": "GZIP_2", "quantize_level": 0}
@@ -42,6 +48,8 @@ class FitsUnit(Native):
     checksum: bool | str = False  # for `writeto`
     before: bytes = b""
     after: bytes = b""
+    # Quantising the same floats again would change them, so their HDU is kept, with a checksum of them.
+    verbatim: tuple[int, bytes] | None = None
 
     def losses(self) -> list[str]:
         return ["the FITS headers with their world coordinates, and any masks, errors and tables"]
@@ -49,10 +57,10 @@ class FitsUnit(Native):
     def for_dtype(self, dtype: np.dtype) -> "FitsUnit":
         if dtype == np.float16:
             raise InputError("FITS cannot hold float16 values")
-        return replace(self, compression=self.compression and self.compression | LOSSLESS)
+        return replace(self, compression=self.compression and self.compression | LOSSLESS, verbatim=None)
 
 
-def read(path: Path, max_pixels: int) -> ImageFile:
+def read(path: Path, max_pixels: int, names: Sequence[str] = ()) -> ImageFile:
     options = {"memmap": False, "do_not_scale_image_data": True, "uint": False}
     with (
         warnings.catch_warnings(
@@ -62,7 +70,9 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         fits.open(path.absolute(), **options) as units,
         fits.open(path.absolute(), disable_image_compression=True, **options) as stored,
     ):
-        pictures = _pictures(units)
+        every = {index: unit for index, unit in enumerate(units) if _is_image(unit)}
+        pictures = _named(every, names) if names else _science(every)
+        others = tuple(_name(unit, index) for index, unit in every.items() if index not in pictures)
         check_size(((units[index].shape, "Q" * len(units[index].shape)) for index in pictures), max_pixels)
         images, copied = [], b""
         for index, unit in enumerate(stored):
@@ -71,13 +81,14 @@ def read(path: Path, max_pixels: int) -> ImageFile:
             if len(content) < place["datLoc"] - place["hdrLoc"] + unit.size:
                 raise InputError("the file is truncated")
             if index in pictures:
-                images.append(_image(units[index], unit, copied))
+                image = _image(units[index], unit, copied, content + bytes(-len(content) % BLOCK))
+                images.append(replace(image, name=_name(units[index], index)))
             copied = b"" if index in pictures else copied + content + bytes(-len(content) % BLOCK)
         trailer = file.read(MAX_TRAILER)
     if trailer and b"XTENSION".startswith(trailer[:8]):
         raise InputError("the file is truncated or damaged: the header of an extension cannot be read")
     images[-1] = replace(images[-1], native=replace(_unit_of(images[-1]), after=copied))
-    return replace(images[0], others=tuple(images[1:])).without_trailer(trailer)
+    return replace(images[0], others=tuple(images[1:]), copied=others).without_trailer(trailer)
 
 
 def write(path: Path, image: ImageFile) -> None:
@@ -89,20 +100,48 @@ def write(path: Path, image: ImageFile) -> None:
             )
 
 
-def _pictures(units: Any) -> list[int]:
-    """Where a file marks its science images as such, its other images are about them."""
-    images = {
-        index: f"{unit.name} {unit.header.get('HDUCLAS2')}".upper()
-        for index, unit in enumerate(units)
-        if unit.is_image and not isinstance(unit, fits.GroupsHDU) and len(unit.shape) > 1 and all(unit.shape)
-    }
-    science = [index for index in images if units[index].name.upper() == "SCI"]
-    if pictures := science or [index for index, names in images.items() if not ABOUT_A_PICTURE.search(names)]:
-        return pictures
-    raise InputError("it holds no picture" + ", only masks or errors" * bool(images))
+def _is_image(unit: Any) -> bool:
+    return unit.is_image and not isinstance(unit, fits.GroupsHDU) and len(unit.shape) > 1 and all(unit.shape)
 
 
-def _image(unit: Any, stored: Any, before: bytes) -> ImageFile:
+def _name(unit: Any, index: int) -> str:
+    return unit.name or str(index)
+
+
+def _named(images: dict[int, Any], names: Sequence[str]) -> list[int]:
+    """By EXTNAME in any case, or by number."""
+    calls = {index: {unit.name.upper(), str(index)} for index, unit in images.items()}
+    for name in names:
+        if not any(name.upper() in own for own in calls.values()):
+            raise InputError(f"it has no image {name}, only {', '.join(map(_name, images.values(), images))}")
+    return [index for index, own in calls.items() if own & {name.upper() for name in names}]
+
+
+def _science(images: dict[int, Any]) -> list[int]:
+    """Those that are marked as such. Without marks, the first image and those numbered like it, as CCD2."""
+
+    def marks(index: int) -> list[str]:
+        return [str(images[index].header.get(key, "")).upper() for key in ("EXTNAME", "HDUCLAS2", "EXTTYPE")]
+
+    def kind(index: int) -> tuple[Any, ...]:
+        return re.sub(r"\d+", "", images[index].name), images[index].header["BITPIX"]
+
+    candidates = [index for index in images if not ABOUT_A_PICTURE.search(" ".join(marks(index)))]
+    if marked := [index for index in candidates if any(map(SCIENCE.fullmatch, marks(index)))]:
+        return marked
+    if not images:
+        raise InputError("it holds no picture")
+    if (first := min(images)) not in candidates:
+        names = ", ".join(map(_name, images.values(), images))
+        raise InputError(
+            f"it holds no picture, only masks, errors or the like; --images chooses among {names}"
+        )
+    return [
+        index for index in candidates if index == first or (images[first].name and kind(index) == kind(first))
+    ]
+
+
+def _image(unit: Any, stored: Any, before: bytes, content: bytes) -> ImageFile:
     header = unit.header.copy()
     pixels = unit.data.astype(unit.data.dtype.newbyteorder("="))
     del unit.data
@@ -110,32 +149,64 @@ def _image(unit: Any, stored: Any, before: bytes) -> ImageFile:
     blank = header.get("BLANK") if pixels.dtype.kind != "f" else None
     if pixels.dtype.kind != "f" and (slope, zero) == (1, _sign_shift(pixels.dtype)):
         pixels, blank, zero = _with_other_sign(pixels), None if blank is None else blank + int(zero), 0
-    compression = None
+    compression = verbatim = None
     if isinstance(unit, fits.CompImageHDU):
         compression = {
             name: getattr(unit, name) for name in ("compression_type", "tile_shape", "quantize_method")
         }
-        if pixels.dtype.kind == "f" and "ZSCALE" not in stored.columns.names:
-            compression["quantize_level"] = 0
-    # An axis that has a type, such as a wavelength or a polarisation, is no depth.
-    types = [str(header.get(f"CTYPE{number}", "")).strip() for number in range(pixels.ndim, 2, -1)]
-    axes = "".join("T" if kind in ("TIME", "UTC", "MJD") else "C" if kind else "Q" for kind in types) + "YX"
+        if pixels.dtype.kind == "f":
+            steps = (
+                stored.data["ZSCALE"]
+                if "ZSCALE" in stored.columns.names
+                else np.array([stored.header.get("ZSCALE", 0)])
+            )
+            # Below zero, astropy takes it for the step itself. With 0, nothing is quantised.
+            compression["quantize_level"] = -float(min(steps[steps > 0], default=0))
+            verbatim = zlib.crc32(pixels.data), content
+        for key in ("CHECKSUM", "DATASUM"):  # of the image before it was compressed
+            header.remove(key, ignore_missing=True)
+    axes = _axes(header, pixels.ndim)
     return ImageFile(
         pixels,
         "ZYX" if axes == "QYX" and len(pixels) > 4 else axes,
-        metadata=Metadata(rescale=None if (slope, zero) == (1, 0) else (slope, zero), nodata=blank),
+        metadata=Metadata(
+            rescale=None if (slope, zero) == (1, 0) else (slope, zero),
+            nodata=blank,
+            mosaic=_mosaic(header, pixels.shape),
+        ),
         native=FitsUnit(
             header,
             compression,
             "CHECKSUM" in stored.header or ("DATASUM" in stored.header and "datasum"),
             before,
+            verbatim=verbatim,
         ),
         is_depth_guessed=True,
     )
 
 
+def _axes(header: Any, count: int) -> str:
+    """The sky's two axes are the picture's, or else the first two. Any other that has a type is no depth."""
+    types = [str(header.get(f"CTYPE{number}", "")).strip() for number in range(count, 0, -1)]
+    axes = ["T" if kind in ("TIME", "UTC", "MJD") else "C" if kind else "Q" for kind in types]
+    sky = [place for place, kind in enumerate(types) if CELESTIAL.match(kind)]
+    y, x = sky if len(sky) == 2 else (-2, -1)
+    axes[y], axes[x] = "YX"
+    return "".join(axes)
+
+
+def _mosaic(header: Any, shape: tuple[int, ...]) -> int | None:
+    """Programs leave the pattern in the header of the three planes that they have developed from it."""
+    pattern = str(header.get("BAYERPAT") or header.get("COLORTYP") or "").strip().upper()
+    if pattern in ("", "NONE", "MONO", "RGB") or shape[:-2] == (3,):
+        return None
+    return math.isqrt(len(pattern)) if re.fullmatch("[RGB]{16}|[RGB]{36}", pattern) else 2
+
+
 def _encoded(image: ImageFile, *, is_primary: bool) -> memoryview:
     unit = _unit_of(image)
+    if unit.verbatim and unit.verbatim[0] == zlib.crc32(np.ascontiguousarray(image.pixels).data):
+        return memoryview(unit.verbatim[1])
     pixels, cards = _stored(image if unit.header else transposed(image, "TCSZYX"))
     header = unit.header or fits.Header()
     if unit.compression:

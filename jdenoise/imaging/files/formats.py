@@ -4,12 +4,14 @@ import gzip
 import importlib
 import os
 import re
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jdenoise.errors import InputError
+from jdenoise.imaging.files import foreign
 from jdenoise.imaging.files.image import ImageFile
 
 
@@ -20,7 +22,7 @@ class Format:
     name: str
     extensions: tuple[str, ...]
     signature: bytes  # a pattern for the first bytes
-    holds: tuple[str, ...]  # fields of `Metadata`, "spacing", "sidecars", and "series" for more than one
+    holds: tuple[str, ...]  # fields of `Metadata`, "spacing", "sidecars", "series" and their "names"
     bands: tuple[str, ...] = ()  # empty for the formats that take arrays of any shape
     dtypes: tuple[str, ...] = ()
     max_side: int = 2**31 - 1
@@ -30,8 +32,10 @@ class Format:
     def module(self) -> str:
         return f"{__package__}.{self.name.lower()}"
 
-    def read(self, path: Path, max_pixels: int) -> ImageFile:
-        return importlib.import_module(self.module).read(path, max_pixels)
+    def read(self, path: Path, max_pixels: int, images: Sequence[str] = ()) -> ImageFile:
+        if images and "names" not in self.holds:
+            raise InputError(f"--images is for FITS and Zarr, and the images of {self.name} have no names")
+        return importlib.import_module(self.module).read(path, max_pixels, *[images] * bool(images))
 
     def write(self, path: Path, image: ImageFile) -> None:
         importlib.import_module(self.module).write(path, image)
@@ -85,7 +89,10 @@ TIFF = Format(
 NPY = Format("NPY", (".npy",), rb"\x93NUMPY", holds=())
 NIFTI = Format("NIfTI", (".nii", ".nii.gz"), rb"....n\+2|.{344}n\+1", holds=("spacing", "rescale"))
 FITS = Format(
-    "FITS", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), rb"SIMPLE  =", holds=("rescale", "nodata")
+    "FITS",
+    (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"),
+    rb"SIMPLE  =",
+    holds=("rescale", "nodata", "names"),
 )
 MRC = Format(
     "MRC",
@@ -96,7 +103,7 @@ MRC = Format(
 )
 # A folder, with one of these files.
 STORE_MARKS = ("zarr.json", ".zarray", ".zgroup")
-ZARR = Format("Zarr", (".zarr",), rb"(?!)", holds=("spacing", "nodata", "further_nodata"))
+ZARR = Format("Zarr", (".zarr",), rb"(?!)", holds=("spacing", "nodata", "further_nodata", "names"))
 FORMATS = (PNG, JPEG, WEBP, BMP, TIFF, NPY, NIFTI, FITS, MRC, ZARR)
 LOSSY = (JPEG, WEBP)  # coding the same pixels again may change them
 NAMES = ", ".join(known.name for known in FORMATS)
@@ -131,7 +138,9 @@ def format_by_content(path: Path) -> Format:
             return known
     if is_gzipped:
         raise InputError("it is a gzip file, but not NIfTI, FITS or MRC")
-    raise InputError(f"its content is none of {NAMES}" if start else "the file is empty")
+    if name := foreign.by_content(start):
+        raise InputError(f"it is {name}, which is not supported; {foreign.ADVICE}")
+    raise InputError(f"its content is none of {NAMES}; {foreign.ADVICE}" if start else "the file is empty")
 
 
 def open_unzipped(path: Path) -> Any:

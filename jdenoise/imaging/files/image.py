@@ -39,6 +39,8 @@ class Metadata:
     nodata: float | None = None  # the stored value that marks a sample as missing
     bits: int | None = None  # how many the samples use, if fewer than their dtype has
     further_nodata: tuple[float, ...] = ()  # other stored values that do the same as `nodata`
+    valid_range: tuple[float, float] | None = None  # stored values beyond it are codes, and no data
+    mosaic: int | None = None  # the period of the colour filters over the pixels, as 2 for Bayer's
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class ImageFile:
         mask: False where the file's own mask says that a pixel has no data. It broadcasts against `pixels`.
         is_depth_guessed: Whether Z stands for planes that the file does not explain.
         sidecars: The files beside a TIFF that describe it, such as a world file, by their endings.
+        name: Of this series, in a format that names its images.
+        copied: The names of the file's other images, which were not read.
     """
 
     pixels: np.ndarray
@@ -102,6 +106,8 @@ class ImageFile:
     mask: np.ndarray | None = None
     is_depth_guessed: bool = False
     sidecars: Mapping[str, bytes] = field(default_factory=dict)
+    name: str = ""
+    copied: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.axes) != self.pixels.ndim or any(self.axes.count(axis) != 1 for axis in "XY"):

@@ -1,6 +1,7 @@
-"""Pixels without data, which a file marks by a mask or a nodata value."""
+"""Pixels without data, which a file marks by a mask, a nodata value or a valid range."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from jdenoise.imaging.files.image import ImageFile
 def valid_pixels(image: ImageFile) -> np.ndarray | None:
     """True for each sample that has data, or None if the file marks none as missing. NaN is not marked."""
     valid = image.mask
+    if limits := image.metadata.valid_range:
+        is_inside = ~((image.pixels < limits[0]) | (image.pixels > limits[1]))
+        valid = is_inside if valid is None else is_inside & valid
     for nodata in nodata_values(image):
         has_data = image.pixels != as_sample(nodata, image.pixels.dtype)
         if image.pixels.dtype.kind == "f":
@@ -25,7 +29,7 @@ def valid_pixels(image: ImageFile) -> np.ndarray | None:
     return np.broadcast_to(valid, image.pixels.shape)
 
 
-def clear_of_nodata(denoised: Any, noisy: Any, nodata: float | None) -> Any:
+def _clear_of_nodata(denoised: Any, noisy: Any, nodata: float | None) -> Any:
     """Where data has landed on the nodata value, move it one step back towards where it came from."""
     value = as_sample(nodata, denoised.dtype)
     if value is None or np.isinf(value):
@@ -41,6 +45,23 @@ def clear_of_nodata(denoised: Any, noisy: Any, nodata: float | None) -> Any:
     ]
     has_landed = (denoised == value) & (noisy != as_sample(nodata, noisy.dtype))
     return np.where(has_landed, np.where(noisy > value, neighbours[-1], neighbours[0]), denoised)
+
+
+def clear_of_codes(
+    denoised: Any, noisy: Any, nodata: Iterable[float], valid_range: tuple[float, float] | None
+) -> Any:
+    """Keep what was data from turning into a mark of a missing pixel."""
+    if valid_range:
+        low, high = (
+            valid_range if denoised.dtype.kind == "f" else (np.ceil(valid_range[0]), np.floor(valid_range[1]))
+        )
+        was_inside = (noisy >= low) & (noisy <= high)
+        for is_beyond, limit in ((denoised < low, low), (denoised > high, high)):
+            if (sample := as_sample(float(limit), denoised.dtype)) is not None:
+                denoised = np.where(was_inside & is_beyond, sample, denoised)
+    for value in nodata:
+        denoised = _clear_of_nodata(denoised, noisy, value)
+    return denoised
 
 
 def nodata_values(image: ImageFile) -> tuple[float, ...]:

@@ -18,6 +18,7 @@ mrcfile = import_extra("mrcfile", "mrc", "MRC")
 IMAGE_STACK = 0  # as a space group
 STACK_EXTENSIONS = (".mrcs", ".st")  # their writers do not all set that space group
 OF_THE_DATA = ("mode", "machst", "nsymbt", "dmin", "dmax", "dmean", "rms")
+OTHER_MODES = {3: "complex values", 4: "complex values", 16: "RGB colour", 101: "4-bit values"}
 IMOD_STAMP, IMOD_STAMP_OFFSET = 1146047817, 152  # its flags follow it
 
 
@@ -28,12 +29,13 @@ class MrcHeader(Native):
 
     header: Any
     extended: np.ndarray
+    has_unsigned_bytes: bool
 
     def losses(self) -> list[str]:
         return ["the MRC header with its origin and labels"]
 
     def for_dtype(self, dtype: np.dtype) -> "MrcHeader":
-        if dtype.itemsize == 1 and (dtype == np.uint8) != _has_unsigned_bytes(self.header):
+        if dtype.itemsize == 1 and (dtype == np.uint8) != self.has_unsigned_bytes:
             raise InputError(f"this MRC file cannot hold {dtype} values")
         return self
 
@@ -43,6 +45,8 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         warnings.simplefilter("always")
         with mrcfile.open(path, header_only=True, permissive=True) as file:
             check_size([(file.header[["nz", "ny", "nx"]].item(), "ZYX")], max_pixels)
+            if kind := OTHER_MODES.get(int(file.header.mode)):
+                raise InputError(f"it holds {kind} (mode {file.header.mode}), which is not supported")
         with mrcfile.open(path, permissive=True) as file:
             header, pixels, extended = file.header.copy(), file.data, file.extended_header
             sizes = dict(zip("XYZ", _voxel_size(file), strict=True))
@@ -53,14 +57,21 @@ def read(path: Path, max_pixels: int) -> ImageFile:
         raise InputError(f"the file is truncated or damaged: {'; '.join(remarks)}")
     order = header[["maps", "mapr", "mapc"]].item()
     axes = "".join("XYZ"[axis - 1] for axis in order) if sorted(order) == [1, 2, 3] else "ZYX"
-    if pixels.ndim == 2 or header.ispg == IMAGE_STACK or path.suffix.lower() in STACK_EXTENSIONS:
+    # RELION gives its maps the space group of a stack. They are cubes, and sampled as such.
+    is_cube = header.nx == header.ny == header.nz == header.mz
+    is_unsigned = _has_unsigned_bytes(header, pixels)
+    if (
+        pixels.ndim == 2
+        or (header.ispg == IMAGE_STACK and not is_cube)
+        or path.suffix.lower() in STACK_EXTENSIONS
+    ):
         axes, sizes = "YX", {"X": sizes["X"], "Y": sizes["Y"]}
     return ImageFile(
-        pixels.view(np.uint8) if pixels.dtype == np.int8 and _has_unsigned_bytes(header) else pixels,
+        pixels.view(np.uint8) if pixels.dtype == np.int8 and is_unsigned else pixels,
         axes.rjust(pixels.ndim, "T"),
         spacing={axis: size for axis, size in sizes.items() if 0 < size < np.inf},
         unit="Å",
-        native=MrcHeader(header, extended),
+        native=MrcHeader(header, extended, is_unsigned),
         caveats=tuple(f"the source is not quite MRC: {remark}" for remark in remarks),
     )
 
@@ -78,7 +89,7 @@ def write(path: Path, image: ImageFile) -> None:
 
 
 def _fill_as_it_was(file: Any, pixels: np.ndarray, source: MrcHeader) -> None:
-    is_unsigned = pixels.dtype == np.uint8 and _has_unsigned_bytes(source.header)
+    is_unsigned = pixels.dtype == np.uint8 and source.has_unsigned_bytes
     order = source.header.mode.dtype.byteorder  # the extended header is in it too
     file.set_data(np.zeros((1, 1), f"{order}f4"))  # bytes have no order to give the header
     file.set_data(
@@ -113,7 +124,14 @@ def _voxel_size(file: Any) -> tuple[float, ...]:
         return file.voxel_size.item()
 
 
-def _has_unsigned_bytes(header: Any) -> bool:
-    """The standard's bytes are signed, and IMOD's only if its first flag says so."""
+def _has_unsigned_bytes(header: Any, pixels: np.ndarray) -> bool:
+    """The standard's bytes are signed. Older programs wrote unsigned ones, and few said so."""
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, IMOD_STAMP_OFFSET)
-    return stamp == IMOD_STAMP and not flags & 1
+    if stamp == IMOD_STAMP:
+        return not flags & 1
+    if pixels.dtype != np.int8 or header.dmin < header.dmax:
+        return bool(pixels.dtype == np.int8 and header.dmin >= 0 and header.dmax > 127)
+    # Without statistics, the wrong sign shows as jumps of 256 between neighbours.
+    plane = pixels.reshape(-1, *pixels.shape[-2:])[header.nz // 2]
+    signed, unsigned = (np.abs(np.diff(plane.view(kind).astype(int))).sum() for kind in ("i1", "u1"))
+    return bool(header.nversion == 0 and unsigned < signed)

@@ -18,6 +18,8 @@ from jdenoise.imaging.files.units import MICROMETRES
 
 nibabel = import_extra("nibabel", "nifti", "NIfTI")
 
+PICTURE_INTENTS = (0, 1001, 1011, 2001)  # none, an estimate, dimensionless values, a time series
+CIFTI_INTENTS = range(3000, 3100)
 LABEL_INTENTS = (1002, 1003)  # indices into a list of labels, or of NeuroNames
 AXES = "XYZTCQQ"
 UNITS = {1: "m", 2: "mm", 3: "µm"}  # by their code, the lowest three bits of `xyzt_units`
@@ -44,6 +46,13 @@ def read(path: Path, max_pixels: int) -> ImageFile:
     with open_unzipped(path) as file, captured_log("nibabel.global"):
         kind = nibabel.Nifti2Image if file.read(7)[4:] == b"n+2" else nibabel.Nifti1Image
         stored: Any = kind.from_file_map(kind.make_file_map({"image": file}), mmap=False)
+        if (intent := int(stored.header["intent_code"])) not in (*PICTURE_INTENTS, *LABEL_INTENTS):
+            content = (
+                "CIFTI data"
+                if intent in CIFTI_INTENTS
+                else nibabel.nifti1.intent_codes.label.get(intent, intent)
+            )
+            raise InputError(f"its intent is {content}, which is not a picture")
         axes = AXES[: len(stored.shape)]
         check_size([(stored.shape, axes)], max_pixels)
         pixels = stored.dataobj.get_unscaled()

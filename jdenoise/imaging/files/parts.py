@@ -1,7 +1,7 @@
 """Cut an image, by its own axes, into the pictures, volumes and stacks that are denoised one at a time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,12 @@ class Part:
 class Parts:
     """Channels and unknown axes are taken apart. Depth is kept, unless `slices` or in colour.
 
-    Time, or else many bands, make a stack, unless they are to go `separately`.
+    Time, or else many bands, make a stack, unless they are to go `separately`. Each colour filter of a
+    mosaic has a part of its own.
     """
 
     def __init__(self, image: ImageFile, *, slices: bool = False, separately: bool = False) -> None:
+        image = _with_one_of_each(image)
         is_grey = set(image.bands) <= set("LWAa")
         self.is_volume = image.length("Z") > 1 and is_grey and not slices
         space = [axis for axis in image.axes if axis in ("ZYX" if self.is_volume else "YX")]
@@ -51,9 +53,12 @@ class Parts:
         ]
         if stack == "S":
             kinds = [(slice(image.bands.count("L")), None, -1, spacing)]
+        period = image.metadata.mosaic or 1
+        filters = [(slice(y, None, period), slice(x, None, period)) for y, x in np.ndindex(period, period)]
         self.all = [
-            Part((*outer, ..., bands), *layout)
+            Part((*outer, ..., *pixels, bands), *layout)
             for outer in np.ndindex(self._outer_shape)
+            for pixels in filters
             for bands, *layout in kinds
         ]
 
@@ -76,6 +81,16 @@ class Parts:
             wholes = [np.stack(wholes[start : start + length]) for start in range(0, len(wholes), length)]
         whole = np.moveaxis(wholes[0], range(-len(self._inner), 0), self._inner)
         return whole if self._has_samples else whole[..., 0]
+
+
+def _with_one_of_each(image: ImageFile) -> ImageFile:
+    """Of several axes of time or of channels, as a radio cube has, only the longest can make a stack."""
+    axes = list(image.axes)
+    for letter in "TC":
+        places = [place for place, axis in enumerate(axes) if axis == letter]
+        for place in sorted(places, key=image.pixels.shape.__getitem__)[:-1]:
+            axes[place] = "Q"
+    return replace(image, axes="".join(axes))
 
 
 def _stack_axis(image: ImageFile) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 
 from jdenoise.errors import InputError
-from jdenoise.imaging.files import mpo, pillow
+from jdenoise.imaging.files import foreign, mpo, pillow
 
 START_OF_SCAN = 0xDA
-ARITHMETIC_FRAMES = (0xC9, 0xCA, 0xCB)
+ARITHMETIC_FRAMES, LOSSLESS_FRAMES = (0xC9, 0xCA), (0xC3, 0xC7, 0xCB, 0xCF)
 MOST_PIXELS_PER_BYTE = 512  # a block of 8 by 8 takes a bit at least
 END_OF_SCAN = re.compile(rb"(?<!\xff)\xff+[^\x00\xd0-\xd7\xff]")
 # Coded data, and each restart marker. A decoder that has all that it needs passes over both.
@@ -24,6 +24,8 @@ CUT_SHORT = "the file is truncated or damaged: it has too little data for its {}
 def whole_pixels(frame: JpegImageFile, data: bytes) -> np.ndarray:
     """The pixels of `frame`, which was opened from `data`, unless a scan is missing or ends early."""
     starts, refusal = mpo.segment_starts(data, 0), InputError(CUT_SHORT.format(*frame.size))
+    if any(data[start + 1] in LOSSLESS_FRAMES for start in starts):
+        raise InputError(f"it is a lossless JPEG, which is not supported; {foreign.ADVICE}")
     scans = [start for start in starts if data[start + 1] == START_OF_SCAN]
     if frame.width * frame.height > MOST_PIXELS_PER_BYTE * len(data) or not _are_complete(frame, data, scans):
         raise refusal

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jdenoise.core.atomic import atomic_path
@@ -43,13 +43,31 @@ def check_vacant(path: Path, contents: Mapping[str, bytes]) -> None:
 
 
 @contextmanager
-def written(path: Path, contents: Mapping[str, bytes]) -> Iterator[None]:
-    """They appear once the block, which writes `path`, has succeeded."""
-    is_replaced = path.exists()
-    with ExitStack() as stack:
+def written(path: Path, contents: Mapping[str, bytes]) -> Iterator[Callable[[], None]]:
+    """Yield a function that writes them, for the block to call last. If the block fails, that is undone."""
+    is_replaced, aside = path.exists(), {}
+
+    def write() -> None:
         for place, content in _changes(path, contents).items():
-            stack.enter_context(atomic_path(place)).write_bytes(content)
-        yield
+            if place.is_dir():
+                raise InputError(f"its sidecar {place.name} is a folder")
+            with atomic_path(place) as scratch:
+                scratch.write_bytes(content)
+                aside[place] = scratch.with_name(f"{scratch.name}-old")
+                with suppress(FileNotFoundError):
+                    place.rename(aside[place])
+
+    try:
+        yield write
+    except BaseException:
+        for place, old in aside.items():
+            if os.path.lexists(old):
+                old.replace(place)
+            else:
+                place.unlink(missing_ok=True)
+        raise
+    for old in aside.values():
+        old.unlink(missing_ok=True)
     for ending, file in beside(path).items():
         if is_replaced and ending.lower() == OVERVIEWS:
             file.unlink()

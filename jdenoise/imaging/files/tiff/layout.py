@@ -68,6 +68,7 @@ class TiffLayout(Native):
     byte_order: str = "<"
     is_big: bool = False
     extras: tuple[str, ...] = ()
+    is_calibrated: bool = False  # by a function of ImageJ's, from stored to real values
 
     @property
     def is_microscopy(self) -> bool:
@@ -81,6 +82,8 @@ class TiffLayout(Native):
     def for_dtype(self, dtype: np.dtype) -> "TiffLayout":
         if dtype.name not in STACK_DTYPES.get(self.kind, [dtype.name]):
             raise InputError(f"{self.extras[0]} cannot describe {dtype} values")
+        if self.is_calibrated and dtype.name not in ("uint8", "uint16"):
+            raise InputError(f"ImageJ would ignore its calibration in a file of {dtype} values")
         pages = [
             replace(page, others=tuple(tag for tag in page.others if tag[0] not in RANGE_TAGS))
             for page in self.pages
@@ -143,7 +146,10 @@ def storage_options(
     options: dict[str, Any] = {
         "photometric": page.photometric,
         "compression": page.compression if page.compression in LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
-        "predictor": page.predictor > 1 and dtype.kind != "b" and page.compression != COMPRESSION.NONE,
+        # tifffile has none for bits and for 64-bit integers.
+        "predictor": page.predictor > 1
+        and dtype.name not in ("bool", "int64", "uint64")
+        and page.compression != COMPRESSION.NONE,
     }
     if expand_palette or page.photometric == PHOTOMETRIC.YCBCR:
         options["photometric"] = PHOTOMETRIC.RGB

@@ -34,6 +34,7 @@ COLOUR_BANDS = {
 }
 ALPHA_BANDS = {EXTRASAMPLE.UNASSALPHA: "A", EXTRASAMPLE.ASSOCALPHA: "a"}
 RAW_SENSOR = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+STRAIGHT_LINE = 0  # among ImageJ's functions of calibration
 LEAST_OME_XML = 200  # bytes
 MISSING_DATA = re.compile("missing|failed to read|invalid (page )?offset")
 
@@ -137,6 +138,7 @@ def _read_series(
     page = series.keyframe
     kind = "plain" if series.kind in PLAIN_KINDS else series.kind
     bands = _bands(page)
+    gdal.require_picture(page)
     pixels, axes = _pixels(series, own_pages), _axes(series)
     caveats = _caveats(series)
     # In microscopy a palette is only a way to show intensities.
@@ -172,6 +174,8 @@ def _read_series(
         extras = ("the fields of the TIFF description",)
     spacing, unit = imagej_calibration(fields, page)
     metadata = shared_metadata(page, tags[0].description if kind in ("plain", "shaped") else None, caveats)
+    if kind == "imagej" and fields.get("cf") == STRAIGHT_LINE and pixels.dtype.kind == "u":
+        metadata = replace(metadata, rescale=(float(fields.get("c1", 1)), float(fields.get("c0", 0))))
     image = ImageFile(
         pixels,
         axes,
@@ -179,7 +183,9 @@ def _read_series(
         spacing={axis: size for axis, size in spacing.items() if axis in axes},
         unit=unit,
         metadata=replace(metadata, aspect=None) if spacing else metadata,
-        native=TiffLayout(kind, options, tuple(tags), tiff.byteorder, tiff.is_bigtiff, extras),
+        native=TiffLayout(
+            kind, options, tuple(tags), tiff.byteorder, tiff.is_bigtiff, extras, "cf" in fields
+        ),
         is_preview=bool(page.is_reduced),
         caveats=tuple(caveats),
         is_auxiliary=masks.is_mask(page),

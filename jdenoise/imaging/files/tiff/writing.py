@@ -4,22 +4,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tifffile import TiffWriter, imagej_description
+from tifffile import OmeXml, TiffWriter, imagej_description
 
 from jdenoise.core.atomic import open_checked
 from jdenoise.errors import InputError, warn
+from jdenoise.imaging.files import ome_xml
 from jdenoise.imaging.files.convert import transposed
-from jdenoise.imaging.files.image import ImageFile
+from jdenoise.imaging.files.image import ImageFile, Native
 from jdenoise.imaging.files.tiff import exif
 from jdenoise.imaging.files.tiff.layout import NODATA, STACK_DTYPES, XMP, TiffLayout
+from jdenoise.imaging.files.units import MICROMETRES
 
 CLASSIC_LIMIT = 2**32 - 2**26
 PHOTOMETRICS = {"RGB": "rgb", "CMYK": "separated", "W": "miniswhite", "L": "minisblack"}
+OME_ENDINGS = (".ome.tif", ".ome.tiff", ".ome.btf")
 EXTRA_SAMPLES = {"A": "unassalpha", "a": "assocalpha"}
 
 
 def write(path: Path, image: ImageFile) -> None:
-    all_series = [_with_layout(series) for series in image.series]
+    if path.name.lower().endswith(OME_ENDINGS) and not _is_ome(image):
+        all_series = [_as_ome(image)]
+    else:
+        all_series = [_with_layout(series) for series in image.series]
     first = all_series[0][1]
     # LZW can grow noisy data by half.
     size = sum(
@@ -57,6 +63,36 @@ def _write_series(tiff: TiffWriter, image: ImageFile, layout: TiffLayout, is_big
             **options,
         )
         first_page_tags = []
+
+
+def _is_ome(image: ImageFile) -> bool:
+    return isinstance(image.native, TiffLayout) and b"OME" in (image.native.pages[0].description or b"")
+
+
+def _as_ome(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
+    if (
+        image.others
+        or "Q" in image.axes
+        or image.pixels.dtype.name not in ome_xml.DTYPES
+        or image.metadata.rescale
+    ):
+        raise InputError(
+            "a new OME-TIFF holds one image of plain values, with the axes T, Z, C, Y, X and S; "
+            "see --axes and --dtype, or end the name in .tif alone"
+        )
+    if lost := image.native.losses() * isinstance(image.native, TiffLayout):
+        warn(f"a new OME-TIFF cannot hold {', '.join(lost)}")
+    calibration = {axis: size * MICROMETRES.get(image.unit or "", 1) for axis, size in image.spacing.items()}
+    if calibration and image.unit not in MICROMETRES:
+        warn("OME needs a unit of length, so the voxel spacing is given in µm")
+    image, layout = _with_layout(replace(image, native=Native(), spacing={}))
+    (page,), xml, samples = layout.pages, OmeXml(), len(image.bands)
+    fields = {f"PhysicalSize{axis}": size for axis, size in calibration.items()}
+    fields |= {"Description": page.description.decode(errors="replace")} if page.description else {}
+    stored = (image.planes, 1, 1, image.length("Y"), image.length("X"), samples)
+    xml.addimage(image.pixels.dtype, image.pixels.shape, stored, axes=image.axes, **fields)
+    page = replace(page, description=xml.tostring(declaration=True).encode())
+    return image, TiffLayout("ome", layout.options | {"metadata": None}, (page,))
 
 
 def _with_layout(image: ImageFile) -> tuple[ImageFile, TiffLayout]:

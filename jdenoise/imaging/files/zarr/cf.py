@@ -13,6 +13,13 @@ from jdenoise.imaging.files.formats import is_store
 from jdenoise.imaging.files.missing import as_sample
 
 DIMENSIONS, FILL_VALUE, UNSIGNED = "_ARRAY_DIMENSIONS", "_FillValue", "_Unsigned"
+AS_STORED = {
+    "consolidated": False,
+    "chunks": None,
+    "decode_coords": "all",
+    "decode_times": False,
+    "decode_timedelta": False,
+}
 
 
 def dimension_names(array: zarr.Array) -> Any:
@@ -20,15 +27,40 @@ def dimension_names(array: zarr.Array) -> Any:
 
 
 def data_variables(root: Path, arrays: list[zarr.Array]) -> list[zarr.Array]:
-    """Those that are not the coordinates, bounds or cell measures of others."""
-    if len(arrays) < 2 or not all(map(dimension_names, arrays)):
+    """Those that are not flags, nor the coordinates, bounds, cell measures or ancillaries of others."""
+    every = arrays
+    about = {
+        Path(array.path).with_name(name)
+        for array in arrays
+        for name in str(array.attrs.get("ancillary_variables", "")).split()
+    }
+    arrays = [array for array in arrays if Path(array.path) not in about and not holds_flags(array)]
+    if len(every) < 2 or not all(map(dimension_names, every)):
         return arrays
     xarray, found = import_extra("xarray", "dask", "a dataset in Zarr"), set()
     for group in {Path(array.path).parent for array in arrays}:
-        options = {"decode_coords": "all", "decode_times": False, "decode_timedelta": False}
-        with xarray.open_zarr(root / group, consolidated=False, chunks=None, **options) as dataset:
+        with xarray.open_zarr(root / group, **AS_STORED) as dataset:
             found |= {group / name for name in dataset.data_vars}
     return [array for array in arrays if Path(array.path) in found]
+
+
+def holds_flags(array: zarr.Array) -> bool:
+    return any(key in array.attrs for key in ("flag_values", "flag_masks"))
+
+
+def unrelated_variables(group: Path, name: str) -> tuple[str, ...] | None:
+    """The members of a dataset that one variable can do without, or None if it needs none of them."""
+    xarray = import_extra("xarray", "dask", "a dataset in Zarr")
+    members = dict(zarr.open_group(group, mode="r", use_consolidated=False).members())
+    if not all(
+        dimension_names(member) or not member.ndim
+        for member in members.values()
+        if isinstance(member, zarr.Array)
+    ):
+        return None
+    with xarray.open_zarr(group, **AS_STORED) as dataset:
+        needed = set(dataset.coords)
+    return tuple(members.keys() - needed - {name}) if needed - {name} else None
 
 
 def axes_of(array: zarr.Array, group: Path) -> str | None:
@@ -43,6 +75,18 @@ def dtype_of(array: zarr.Array) -> np.dtype:
     """NetCDF 3 has no unsigned types, and marks the signed ones that stand for them."""
     is_unsigned = array.dtype.kind == "i" and array.attrs.get(UNSIGNED) == "true"
     return np.dtype(array.dtype.str.replace("i", "u")) if is_unsigned else array.dtype
+
+
+def unsigned_limits(array: zarr.Array) -> dict[str, Any]:
+    """The attributes of the valid range, with the sign that the values have: -6 may stand for 250."""
+    limits = {
+        key: np.array(array.attrs[key])
+        for key in ("valid_range", "valid_min", "valid_max")
+        if key in array.attrs
+    }
+    if dtype_of(array) == array.dtype:
+        return limits
+    return {key: limit % 256**array.dtype.itemsize for key, limit in limits.items()}
 
 
 def rescale_of(array: zarr.Array) -> tuple[float, float] | None:

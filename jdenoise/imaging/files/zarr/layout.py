@@ -25,6 +25,7 @@ class ZarrLayout(Native):
     levels: tuple[str, ...]  # the paths of the image's arrays in the store, from the largest down
     is_ome: bool
     extras: tuple[str, ...]
+    left_out: tuple[str, ...] = ()  # members of the root that the output does without
 
     @property
     def is_microscopy(self) -> bool:

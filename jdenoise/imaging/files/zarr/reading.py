@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -10,39 +10,57 @@ from typing import Any, TypeGuard
 import zarr
 
 from jdenoise.errors import InputError
+from jdenoise.imaging.files.formats import is_store
 from jdenoise.imaging.files.image import ImageFile, Metadata
 from jdenoise.imaging.files.npy import guess_axes
 from jdenoise.imaging.files.zarr import cf, chunks, ome
 from jdenoise.imaging.files.zarr.layout import SharedArray, ZarrLayout
+from jdenoise.imaging.valid_range import valid_range
 
 # The plan of the work is held in memory, and grows with both.
 MOST_VALUES, MOST_PLANES = 10**13, 10**6
 
 
-def read(path: Path, max_pixels: int) -> ImageFile:
+def read(path: Path, max_pixels: int, names: Sequence[str] = ()) -> ImageFile:
     """`max_pixels` does not apply, as nothing is loaded."""
     with warnings.catch_warnings():  # files beside the arrays are copied
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        image = _images_in(path)
+        image = _images_in(path, names)
     layouts = [series.native for series in image.series if isinstance(series.native, ZarrLayout)]
     if not any(chunks.has_chunks(layout.root / layout.levels[0]) for layout in layouts):
         raise InputError("it holds no chunks, so it is blank or its pixels are elsewhere")
     return image
 
 
-def _images_in(path: Path) -> ImageFile:
+def _images_in(path: Path, names: Sequence[str]) -> ImageFile:
     root = path.resolve()
-    if isinstance(zarr.open(root, mode="r"), zarr.Array):
-        return _plain_image(root, "")
+    if isinstance(node := zarr.open(root, mode="r"), zarr.Array):
+        if names:
+            raise InputError("it is one array, so --images has nothing to choose from")
+        is_variable = cf.dimension_names(node) and is_store(root.parent)
+        others = cf.unrelated_variables(root.parent, root.name) if is_variable else None
+        return _plain_image(root, "") if others is None else _plain_image(root.parent, root.name, others)
     top = zarr.open_group(root, mode="r", use_consolidated=False)  # that copy of the metadata may be stale
     if images := [_ome_image(root, group) for group in _ome_groups(top)]:
+        if names:
+            raise InputError(
+                "it is OME-Zarr, of which one image is chosen by its own path, and not by --images"
+            )
         return replace(images[0], others=tuple(images[1:]))
-    members = top.members(None, use_consolidated_for_children=False)
-    arrays = cf.data_variables(root, [member for _, member in members if _may_be_image(member)])
-    if len(arrays) != 1:
-        examples = "".join(f"; such as {path / array.path}" for array in arrays[:1])
-        raise InputError(f"it is not OME-Zarr and holds {len(arrays)} images, so name one array{examples}")
-    return _plain_image(root, arrays[0].path)
+    arrays = [
+        member
+        for _, member in top.members(None, use_consolidated_for_children=False)
+        if _may_be_image(member)
+    ]
+    every = sorted(array.path for array in arrays)
+    for name in set(names) - set(every):
+        raise InputError(f"it has no image {name}, only {', '.join(every)}")
+    chosen = sorted(set(names) or (array.path for array in cf.data_variables(root, arrays)))
+    if not names and len(chosen) != 1:
+        examples = "".join(f", such as {path / name}, or give --images" for name in chosen[:1])
+        raise InputError(f"it is not OME-Zarr and holds {len(chosen)} images, so name one array{examples}")
+    first, *others = (_plain_image(root, name) for name in chosen)
+    return replace(first, others=tuple(others), copied=tuple(name for name in every if name not in chosen))
 
 
 def _ome_groups(group: zarr.Group) -> Iterator[zarr.Group]:
@@ -69,13 +87,25 @@ def _ome_image(root: Path, group: zarr.Group) -> ImageFile:
         ome.axes_of(multiscale),
         spacing=spacing,
         unit=unit,
+        # Its fill value is often a colour to show, so only what `write` notes counts.
+        metadata=_marks(cf.missing_values(array) if "nodata" in array.attrs else ()),
         native=ZarrLayout(root, levels, True, ("the OME-Zarr metadata, with any pyramid and labels",)),
         caveats=("only the first of its pyramids was denoised",) if others else (),
     )
 
 
-def _plain_image(root: Path, member: str) -> ImageFile:
+def _marks(values: tuple[float, ...]) -> Metadata:
+    return Metadata(nodata=next(iter(values), None), further_nodata=values[1:])
+
+
+def _plain_image(root: Path, member: str, left_out: tuple[str, ...] = ()) -> ImageFile:
     array = _checked_array(root / member)
+    if cf.holds_flags(array):
+        raise InputError("its values are flags, and not a picture")
+    rescale = cf.rescale_of(array)
+    limits = valid_range(
+        cf.unsigned_limits(array), rescale if array.dtype.kind != "f" else None, is_packed=True
+    )
     named, values = cf.axes_of(array, (root / member).parent), cf.missing_values(array)
     axes = named or guess_axes(array.shape)
     has_extras = member or array.attrs.keys() - {cf.DIMENSIONS}
@@ -83,10 +113,9 @@ def _plain_image(root: Path, member: str) -> ImageFile:
     return ImageFile(
         _lazy_pixels(array, root, axes),
         axes,
-        metadata=Metadata(
-            nodata=next(iter(values), None), further_nodata=values[1:], rescale=cf.rescale_of(array)
-        ),
-        native=ZarrLayout(root, (member,), False, extras),
+        metadata=replace(_marks(values), rescale=rescale, valid_range=limits),
+        native=ZarrLayout(root, (member,), False, extras, left_out),
+        name=member,
         is_depth_guessed=named is None,
     )
 

@@ -18,6 +18,7 @@ from jdenoise.imaging.files.atomic_folder import make_writable
 from jdenoise.imaging.files.convert import real_values, transposed
 from jdenoise.imaging.files.formats import STORE_MARKS, is_store
 from jdenoise.imaging.files.image import ImageFile
+from jdenoise.imaging.files.missing import as_sample
 from jdenoise.imaging.files.zarr import cf, chunks, ome
 from jdenoise.imaging.files.zarr.layout import ScratchStore, SharedArray, ZarrLayout
 
@@ -32,6 +33,10 @@ def write(path: Path, image: ImageFile) -> None:
     if layout and (layout.is_ome or not is_named_ome):
         pyramids = _copied_store(path, image)
     else:
+        if layout and (image.others or (image.metadata.valid_range and not image.metadata.rescale)):
+            raise InputError(
+                "a new OME-Zarr holds one image, and no valid range; end the name in .zarr alone"
+            )
         if layout and layout.extras:
             warn(f"{layout.extras[0]} do not carry over to OME-Zarr")
         if image.metadata.rescale:
@@ -54,7 +59,7 @@ def _copied_store(path: Path, image: ImageFile) -> list[tuple[Any, list[zarr.Arr
         own = (
             name for name in names if name in (*STORE_MARKS, ".zattrs") or chunks.CHUNK_KEY.fullmatch(name)
         )
-        return list(own) if Path(folder) in levels else []
+        return list(own if Path(folder) in levels else layouts[0].left_out if Path(folder) == root else ())
 
     shutil.copytree(root, path, ignore=rewritten, copy_function=shutil.copyfile, dirs_exist_ok=True)
     make_writable(path)
@@ -96,6 +101,8 @@ def _array_like(source: Path, target: Path, dtype: np.dtype) -> zarr.Array:
     else:
         fill = None if old.fill_value is None else cf.stored_as(np.asarray(old.fill_value).item(), old, dtype)
         options |= {"dtype": dtype, "fill_value": fill, "attributes": cf.attributes_for(old, dtype)}
+    # Without a fill value, a chunk that is not stored has no meaning.
+    options["config"] = {"write_empty_chunks": options["fill_value"] is None}
     return zarr.create_array(
         ScratchStore(target), shape=old.shape, chunks=old.chunks, shards=old.shards, **options
     )
@@ -121,6 +128,7 @@ def _new_store(path: Path, image: ImageFile, *, as_ome: bool) -> tuple[Any, list
         chunks=tuple(min(length, side) if axis in "ZYXS" else 1 for axis, length in lengths),
         dimension_names=[None if axis == "Q" else axis.lower() for axis in image.axes],
         attributes=attributes,
+        fill_value=as_sample(image.metadata.nodata, image.pixels.dtype) or 0,  # which is GDAL's nodata
     )
     return image.pixels, [array]
 
