@@ -64,8 +64,9 @@ def denoise_cut(
     plan: Plan, cut: Cut, pixels: np.ndarray, valid: np.ndarray | None, dtype: np.dtype
 ) -> tuple[np.ndarray, Outcome]:
     """The part of the result that one window gives, in `dtype`, from the pixels of its source."""
+    is_result: Any = np.zeros(pixels.shape, bool)
     if plan.is_idle:
-        solution, is_result = Solution(image=pixels, failure=0, residual=0), np.zeros(pixels.shape, bool)
+        solution = Solution(image=pixels, failure=0, residual=0)  # type: ignore[arg-type]
     else:
         recipe = moved(
             plan.recipe, lambda values: _padded(np.asarray(values)[*cut.source, None], plan)[..., 0]

@@ -123,7 +123,7 @@ def proven_limits(pixels: Pixels, scene: Scene, sigma: ArrayLike) -> tuple[Array
     return jnp.where(is_proven[0], low, -np.inf), jnp.where(is_proven[1], high, np.inf)
 
 
-def limits_of(pixels: Pixels, scene: Scene, sigma: ArrayLike, impulses: ArrayLike) -> Array:
+def limits_of(pixels: Pixels, scene: Scene, sigma: Array, impulses: Array) -> Array:
     """A `NoiseModel`'s `low` and `high`: the values of its salt and pepper if it has any, or those proven."""
     return jnp.where(
         impulses > 0, jnp.stack(extremes(pixels.values)), jnp.stack(proven_limits(pixels, scene, sigma))

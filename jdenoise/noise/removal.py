@@ -122,7 +122,7 @@ def typical_deviation(noise: NoiseModel, mean: ArrayLike) -> Array:
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
 def removal_for(
-    noise: DenseNoise, scene: Scene, strength: ArrayLike, is_fitted: ArrayLike, like: Array
+    noise: DenseNoise, scene: Scene, strength: Array, is_fitted: ArrayLike, like: Array
 ) -> Removal:
     """With every part, in the dtype of `like`. Only the `units` keep all their digits.
 

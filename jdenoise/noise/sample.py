@@ -27,7 +27,7 @@ class Pixels(NamedTuple):
     """The pieces of a sample, row after row, and then padding. NaN is missing."""
 
     values: Array  # (length, channels)
-    shape: Array  # of the pieces: their number, height and width
+    shape: Array | np.ndarray  # of the pieces: their number, height and width
 
 
 @exportable
@@ -38,7 +38,7 @@ class Scene(NamedTuple):
     span: ArrayLike = 1.0  # positive
     mean: ArrayLike = 0.0
     pile_ups: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)  # black and white, if the picture reaches them
-    may_be_clipped: ArrayLike = False
+    may_be_clipped: Array | np.bool_ = np.False_
     has_colour_noise: ArrayLike = False  # whether it has three channels, each with noise of its own
 
 

@@ -89,7 +89,9 @@ def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any) ->
         residual, scene = _block_means(rest - smooth, 2), _block_means(scene, 2)
         kernel = np.convolve(kernel, np.kron([0.5, 0.5], spacing))
     # The denoiser spread a feature's light far around it. It is taken from there, so that none is added.
-    light = functools.reduce(lambda total, part: _block_means(total + part, 2), parts, 0.0)
+    light = functools.reduce(
+        lambda total, part: _block_means(total + part, 2), parts, jnp.zeros_like(parts[0])
+    )
     parts.append(-_smoothed(light / _smoothed(jnp.ones_like(light))))
     return functools.reduce(
         lambda coarse, fine: fine + _smoothed(coarse.repeat(2, 0).repeat(2, 1)), parts[::-1]

@@ -88,6 +88,6 @@ def _back_projected(data: DataTerm, values: Array) -> Array:
 
 def _whitened(data: DataTerm, values: Array) -> Array:
     """Measurements times the root of their weights, which then need no other place."""
-    if data.weights is not None:
-        values *= jnp.where(data.kept, jnp.where(data.kept, data.weights, 1).astype(values.dtype) ** 0.5, 0)
+    if data.weights is not None and (kept := data.kept) is not None:
+        values *= jnp.where(kept, jnp.where(kept, data.weights, 1).astype(values.dtype) ** 0.5, 0)
     return to_state(values, 0) if values.ndim == len(data.shape) and len(values) == data.shape[0] else values

@@ -70,10 +70,10 @@ def rebuild(
 
 
 def _made(cls: Any, choices: dict[str, Any], parts: dict[str, Any]) -> Any:
-    if not isinstance(cls, type) and cls is not staged_from_kinds:
-        raise InputError(f"{cls.__name__} is a function, where the file needs a class")
     if cls in _CONTAINERS.values():
         return parts if cls is dict else cls(parts.values())
+    if not isinstance(cls, type) and cls is not staged_from_kinds:
+        raise InputError(f"{cls.__name__} is a function, where the file needs a class")
     return catalogue.construct(cls, {key: _decoded(value) for key, value in choices.items()} | parts)
 
 

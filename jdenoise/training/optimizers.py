@@ -141,7 +141,8 @@ def scale_by_soap(
 
     @jax.default_matmul_precision("highest")  # rounded bases would not be orthogonal
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        count, (gradients, structure) = state[0] + 1, jax.tree.flatten(updates)
+        count, gradients = state[0] + 1, jax.tree.leaves(updates)
+        structure: Any = jax.tree.structure(updates)
         moments = list(map(observed, gradients, structure.flatten_up_to(state[1])))
         bases = jax.lax.cond(
             count % refresh_every == 1,

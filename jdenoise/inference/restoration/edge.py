@@ -13,7 +13,7 @@ from jdenoise.core.checks import is_traced
 from jdenoise.imaging.arrays import count_colours, resolve_channel_axis
 from jdenoise.imaging.pictures import as_array
 from jdenoise.inference.core import with_broadcasting
-from jdenoise.inference.pipeline import Progress, apply_prior
+from jdenoise.inference.pipeline import Progress, apply_prior, part_of
 from jdenoise.inference.programs import return_free_memory
 from jdenoise.inference.restoration import splitting
 from jdenoise.inference.restoration.method import PlugAndPlay, as_plug_and_play
@@ -126,9 +126,7 @@ def _split(
         state, _ = jax.lax.scan(jax.checkpoint(step), state, rows)
     else:  # each in windows, on all cores
         for done, row in enumerate(zip(*rows, strict=True)):
-            state, _ = step(
-                state, row, lambda part, whole, done=done: progress(done + part / whole, len(rows[0]))
-            )
+            state, _ = step(state, row, part_of(progress, done, len(rows[0])))
     return run(splitting.result_of)(problem, state[1], rows[0][-1])
 
 

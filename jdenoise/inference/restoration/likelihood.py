@@ -82,7 +82,7 @@ class Likelihood(NamedTuple):
         squares, counts = self._squared_misfits(data, predicted)
         variance = self.variance(predicted) + precision
 
-        def mean(values: Array) -> Array:
+        def mean(values: ArrayLike) -> Array:
             return jnp.where(counts, values, 0).sum() / counts.sum().clip(1)
 
         shown = _PER_GEOMETRIC_MEAN * jnp.exp(mean(jnp.log(squares + 1e-4 * variance)))

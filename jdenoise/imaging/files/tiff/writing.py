@@ -87,7 +87,7 @@ def _as_ome(image: ImageFile) -> tuple[ImageFile, TiffLayout]:
         warn("OME needs a unit of length, so the voxel spacing is given in µm")
     image, layout = _with_layout(replace(image, native=Native(), spacing={}))
     (page,), xml, samples = layout.pages, OmeXml(), len(image.bands)
-    fields = {f"PhysicalSize{axis}": size for axis, size in calibration.items()}
+    fields: dict[str, float | str] = {f"PhysicalSize{axis}": size for axis, size in calibration.items()}
     fields |= {"Description": page.description.decode(errors="replace")} if page.description else {}
     stored = (image.planes, 1, 1, image.length("Y"), image.length("X"), samples)
     xml.addimage(image.pixels.dtype, image.pixels.shape, stored, axes=image.axes, **fields)

@@ -38,8 +38,8 @@ def _images_in(path: Path, names: Sequence[str]) -> ImageFile:
         if names:
             raise InputError("it is one array, so --images has nothing to choose from")
         is_variable = cf.dimension_names(node) and is_store(root.parent)
-        others = cf.unrelated_variables(root.parent, root.name) if is_variable else None
-        return _plain_image(root, "") if others is None else _plain_image(root.parent, root.name, others)
+        apart = cf.unrelated_variables(root.parent, root.name) if is_variable else None
+        return _plain_image(root, "") if apart is None else _plain_image(root.parent, root.name, apart)
     top = zarr.open_group(root, mode="r", use_consolidated=False)  # that copy of the metadata may be stale
     if images := [_ome_image(root, group) for group in _ome_groups(top)]:
         if names:
