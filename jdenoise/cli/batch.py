@@ -35,7 +35,7 @@ def plan(inputs: Sequence[Path], output: str, *, overwrite: bool) -> list[Job]:
     elif is_one_file and is_image_name(target):
         jobs = [Job(inputs[0], target)]
     elif is_one_file and (name := foreign.by_name(target)):
-        raise InputError(f"{target} would be {name}, which is not supported; {foreign.ADVICE}")
+        raise InputError(f"the extension of {target} names {name}, which is not supported; {foreign.ADVICE}")
     elif is_one_file:
         raise InputError(f"the extension of {target} names none of {NAMES}; for a folder, end it with /")
     elif is_image_name(target):

@@ -13,7 +13,7 @@ from skimage import data
 import jdenoise as jd
 from jdenoise.cli import main
 from jdenoise.imaging.files.depth import is_volume
-from jdenoise.imaging.files.missing import clear_of_nodata
+from jdenoise.imaging.files.missing import clear_of_codes
 from jdenoise.imaging.overflow import kept_finite
 from tests.cli.test_denoise import denoised
 from tests.cli.test_denoise_zarr import QUICK, denoise
@@ -63,7 +63,7 @@ def test_data_never_becomes_nodata(tmp_path):
     ("dtype", "nodata"), [("u1", 0), ("u1", 255), ("u8", 2**64 - 1), ("f4", 0), ("f4", -9999)]
 )
 def test_the_step_off_the_nodata_value_is_small_and_stays_in_range(dtype, nodata):
-    moved = clear_of_nodata(np.full(2, nodata, dtype), np.array([nodata, 7], dtype), nodata)
+    moved = clear_of_codes(np.full(2, nodata, dtype), np.array([nodata, 7], dtype), [nodata], None)
     assert moved.dtype == dtype and moved[0] == nodata
     assert 0 < (moved[1].item() - nodata) * np.sign(7.0 - nodata) <= 1
 

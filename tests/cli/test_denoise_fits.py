@@ -33,10 +33,12 @@ def cards(header, *, but=()):
 @pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
 def test_pictures_are_denoised_and_the_rest_is_kept(name, capsys):
     sky = WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 83.6, "CRVAL2": 22.0}).to_header()
-    sky.update(DATAMIN=-1.0, DATAMAX=999.0, OBJECT=("M1", "the target"), HISTORY="flat-fielded")
+    sky.update(
+        DATAMIN=-1.0, DATAMAX=999.0, EXTNAME="CCD1", OBJECT=("M1", "the target"), HISTORY="flat-fielded"
+    )
     table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1.5, 2.5])], name="STARS")
     others = [fits.ImageHDU(GREY, name=name) for name in ("MASK", "UNCERT", "VAR_POISSON", "GROUPDQ")]
-    units = [fits.PrimaryHDU(FIELD, sky), *others, fits.ImageHDU(GREY, name="CCD2"), table]
+    units = [fits.PrimaryHDU(FIELD, sky), *others, fits.ImageHDU(FIELD[::-1], name="CCD2"), table]
     fits.HDUList(units).writeto(name, checksum=True)
     assert denoise(name, "out/", *QUICK) == 0 and capsys.readouterr().err == ""
     with fits.open(name) as before, fits.open(f"out/{name}") as after:
@@ -44,7 +46,7 @@ def test_pictures_are_denoised_and_the_rest_is_kept(name, capsys):
         for old, new in zip(before, after, strict=True):
             renewed = ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
             assert cards(new.header, but=renewed) == cards(old.header, but=renewed)
-            is_picture = old.name in ("PRIMARY", "CCD2")
+            is_picture = old.name in ("CCD1", "CCD2")
             np.testing.assert_array_equal(new.data, quickly(old.data) if is_picture else old.data)
         extremes = after[0].header["DATAMIN"], after[0].header["DATAMAX"]
         assert extremes == pytest.approx((after[0].data.min(), after[0].data.max()))

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-ADVICE = 'bring it in as an array, as "Other formats" in docs/file-formats.md shows'
+ADVICE = '"Other formats" in docs/file-formats.md shows how to denoise it as an array'
 # A pattern for the first bytes, and the usual extensions. The first that matches counts.
 FOREIGN = {
     "DICOM": (rb".{128}DICM", ".dcm"),

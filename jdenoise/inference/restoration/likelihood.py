@@ -16,10 +16,10 @@ from jdenoise.imaging.smoothing import local_mean
 from jdenoise.linear.data_term import DataTerm
 from jdenoise.noise.model import NoiseModel
 
-# The error of any kernel: the root of its sum of squares, for a kernel whose sum is 1.
-_LEAST_KERNEL_ERROR = 0.03
-# A fit hides most of a kernel's error in the image, so its misfit shows only this fraction of the variance.
-_SHOWN = 0.05
+# A kernel's error is a root sum of squares, for a kernel whose sum is 1. No misfit shows it, since a fit
+# hides it in the image. It is assumed from the kernel's root mean square radius in pixels: a long blur
+# changes across the frame, and is harder to measure than a compact one.
+_RADII, _KERNEL_ERRORS = np.array([4.0, 5.0]), np.array([0.04, 0.25])
 # A measurement that is this many deviations off, while its neighbours are not, has half its weight.
 _OUTLIER = 4.0
 # The mean square of a few dozen misfits exceeds their variance by this factor by mere chance.
@@ -46,8 +46,12 @@ class Likelihood(NamedTuple):
     kernel_variance: Array
 
     @classmethod
-    def of(cls, noise: NoiseModel, factor: Array, unit: Array, is_saturated: Array) -> Self:
-        return cls(noise, factor, unit, is_saturated, *jnp.array([0, _LEAST_KERNEL_ERROR**2], unit.dtype))
+    def of(
+        cls, noise: NoiseModel, factor: Array, unit: Array, is_saturated: Array, kernel: Array | None
+    ) -> Self:
+        zero = jnp.zeros_like(unit)
+        error = zero if kernel is None else jnp.interp(_radius(kernel), _RADII, _KERNEL_ERRORS)
+        return cls(noise, factor, unit, is_saturated, zero, error.astype(unit.dtype) ** 2)
 
     def variance(self, brightness: Array) -> Array:
         # An estimate of no light at all would otherwise be infinitely sure.
@@ -77,8 +81,8 @@ class Likelihood(NamedTuple):
         inliers = 1 / (1 + (squares / (_OUTLIER**2 * usual)).clip(max=1e6) ** 2)
         return data.weighted(jnp.where(counts, inliers, 0)), jnp.maximum(variance, nearby / _CHANCE)
 
-    def calibrated(self, data: DataTerm, predicted: Array, detail: ArrayLike, precision: ArrayLike) -> Self:
-        """With the errors that a close fit still shows: more noise everywhere, and more near detail."""
+    def calibrated(self, data: DataTerm, predicted: Array, precision: ArrayLike) -> Self:
+        """With the noise that a close fit still shows, beyond what was stated."""
         squares, counts = self._squared_misfits(data, predicted)
         variance = self.variance(predicted) + precision
 
@@ -87,13 +91,7 @@ class Likelihood(NamedTuple):
 
         shown = _PER_GEOMETRIC_MEAN * jnp.exp(mean(jnp.log(squares + 1e-4 * variance)))
         more = jnp.maximum(shown - jnp.exp(mean(jnp.log(variance))), 0)
-        variance += more
-        # The slope of the excess against the detail, by least squares in which no bright spot dominates.
-        excess = _typical(jnp.where(counts, squares, variance), variance) - variance
-        scale = variance + 0.01 * detail
-        slope = mean(detail / scale * excess / scale) / (mean((detail / scale) ** 2) + 1e-6)
-        kernel_variance = self.kernel_variance + jnp.maximum(slope, 0) / _SHOWN
-        return self._replace(least=self.least + more, kernel_variance=kernel_variance)
+        return self._replace(least=self.least + more)
 
     def _squared_misfits(self, data: DataTerm, predicted: Array) -> tuple[Array, Array]:
         """And which of them count."""
@@ -105,6 +103,13 @@ class Likelihood(NamedTuple):
 def smoothed(values: Array, octaves: int = 2) -> Array:
     """Under a tent that reaches `2**octaves - 1` pixels."""
     return jnp.moveaxis(local_mean(jnp.moveaxis(values, 0, -1), octaves=octaves), -1, 0)
+
+
+def _radius(kernel: Array) -> Array:
+    weights = jnp.abs(kernel).ravel() / (jnp.abs(kernel).sum() + 1e-30)
+    places = jnp.indices(kernel.shape, kernel.dtype).reshape(kernel.ndim, -1)
+    offsets = places - (weights * places).sum(1, keepdims=True)
+    return jnp.sqrt((weights * offsets**2).sum() + 1e-12)
 
 
 def _typical(squares: Array, variance: Array) -> Array:

@@ -71,7 +71,7 @@ def begin(data: DataTerm, noise: NoiseModel, factor: Array, start: Array | None)
         operator = WithAdjoint(Partial(Convolution.of_scene, blur), Partial(Convolution.onto_scene, blur))
         data = DataTerm(operator, data.observed, data.weights, unknown.shape)
     floor = jnp.where(is_light, 0, -np.inf).astype(guess.dtype)
-    likelihood = Likelihood.of(noise, factor, unit, is_saturated)
+    likelihood = Likelihood.of(noise, factor, unit, is_saturated, None if blur is None else blur.kernel)
     problem = Problem(data, blur, likelihood, gain, middle, contrast, unit, floor)
     if blur is not None and start is None:
         sharper = _richardson_lucy(problem, blur, unknown, jnp.maximum(lowest / gain - unit, floor))

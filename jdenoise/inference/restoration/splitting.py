@@ -25,7 +25,7 @@ class _Defaults(NamedTuple):
 
 # Chosen on crops of BSDS and of lossless photographs. Holes fill slowly, and a user's operator may have some.
 # Under a blur, the first step has to remove the noise that Richardson-Lucy magnified.
-_BY_OPERATOR = {type(None): _Defaults(20, 0.6, 0.04, 0.0, 0), Convolution: _Defaults(12, 1.0, 0.09, 10.0, 15)}
+_BY_OPERATOR = {type(None): _Defaults(20, 0.6, 0.04, 0.0, 0), Convolution: _Defaults(12, 1.0, 0.09, 10.0, 30)}
 _FOR_OTHERS = _Defaults(14, 1.0, 0.05, 0.0, MAX_ITERATIONS)
 _LAST_IN_SIGMAS = 0.75
 # A prior for colour keeps what the channels agree on, and so more of the noise that a data step magnifies.
@@ -53,11 +53,9 @@ def schedule(problem: Problem, method: PlugAndPlay) -> tuple[Array, Array, Array
 
 
 def calibrated(problem: Problem, u: Array, level: Array) -> Problem:
-    """With the errors that the misfit of `u` proves, which must fit the data as closely as is plausible."""
+    """With the noise that the misfit of `u` proves, which must fit the data as closely as is plausible."""
     predicted, precision = problem.data.maps()[0](u), (_PRECISION * level * problem.gain) ** 2
-    return problem._replace(
-        likelihood=problem.likelihood.calibrated(problem.data, predicted, _detail(problem, u), precision)
-    )
+    return problem._replace(likelihood=problem.likelihood.calibrated(problem.data, predicted, precision))
 
 
 def data_step(

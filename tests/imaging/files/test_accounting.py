@@ -135,11 +135,9 @@ def test_a_second_description_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("extension", ["png", "npy"])
-def test_georeferencing_nodata_and_private_tags_are_named_when_they_cannot_follow(extension, tmp_path):
-    tifffile.imwrite(
-        tmp_path / "a.tif", GREY, extratags=[*GEO_TAGS, (42113, "s", 0, "0"), (65000, "H", 1, 7)]
-    )
-    with pytest.warns(JdenoiseWarning, match="nodata value, the georeferencing, the TIFF tag 65000"):
+def test_georeferencing_and_private_tags_are_named_when_they_cannot_follow(extension, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", GREY, extratags=[*GEO_TAGS, (65000, "H", 1, 7)])
+    with pytest.warns(JdenoiseWarning, match="the georeferencing, the TIFF tag 65000"):
         copy(tmp_path / "a.tif", extension)
 
 
