@@ -152,6 +152,6 @@ def test_under_jit_nan_is_left_out_and_gradients_through_the_weights_match_finit
         value, slopes = evaluate(inputs)
         np.testing.assert_allclose(value, error(inputs), rtol=1e-6)
         for name, slope in slopes.items():
-            step = 1e-5 * rng.normal(size=slope.shape)
+            step = 3e-4 * rng.normal(size=slope.shape)  # well above what the solver's tolerance leaves
             ahead, behind = (evaluate(inputs | {name: inputs[name] + s})[0] for s in (step, -step))
             np.testing.assert_allclose(np.vdot(slope, step), (ahead - behind) / 2, rtol=2e-3, err_msg=name)

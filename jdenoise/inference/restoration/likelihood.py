@@ -19,7 +19,7 @@ from jdenoise.noise.model import NoiseModel
 # A kernel's error is a root sum of squares, for a kernel whose sum is 1. No misfit shows it, since a fit
 # hides it in the image. It is assumed from the kernel's root mean square radius in pixels: a long blur
 # changes across the frame, and is harder to measure than a compact one.
-_RADII, _KERNEL_ERRORS = np.array([4.0, 5.0]), np.array([0.04, 0.25])
+_RADII, _KERNEL_ERRORS = (4.0, 5.0), (0.04, 0.25)
 # A measurement that is this many deviations off, while its neighbours are not, has half its weight.
 _OUTLIER = 4.0
 # The mean square of a few dozen misfits exceeds their variance by this factor by mere chance.
@@ -49,8 +49,8 @@ class Likelihood(NamedTuple):
     def of(
         cls, noise: NoiseModel, factor: Array, unit: Array, is_saturated: Array, kernel: Array | None
     ) -> Self:
-        zero = jnp.zeros_like(unit)
-        error = zero if kernel is None else jnp.interp(_radius(kernel), _RADII, _KERNEL_ERRORS)
+        zero, table = jnp.zeros_like(unit), jnp.array([_RADII, _KERNEL_ERRORS], unit.dtype)
+        error = zero if kernel is None else jnp.interp(_radius(kernel), *table)
         return cls(noise, factor, unit, is_saturated, zero, error.astype(unit.dtype) ** 2)
 
     def variance(self, brightness: Array) -> Array:
