@@ -281,7 +281,9 @@ def _measure_together(sample: Sample, expected: Expected, is_colour: Any = True)
     if channels == 1:
         fields = {name: v[0] if name != "variation" and v.ndim else v for name, v in fields.items()}
     noise = NoiseModel(**fields, opponent=channels == 3).rescaled(span, origin)
-    low, high = _limits(sample, sigma, impulses)
+    # Correlated noise has been through a camera's processing. What clipping did to it there is unknown.
+    is_white = (fields["spectrum"].min((-2, -1)) == fields["spectrum"].max((-2, -1))).all()
+    low, high = _limits(sample, sigma * is_white, impulses)
     has_offset = (abs(noise.offset) > _ROUNDING * sigma) & (noise.gain + noise.speckle > 0)
     noise = noise.replace(
         low=low, high=high, salt_and_pepper=impulses, offset=0.0 + noise.offset * has_offset

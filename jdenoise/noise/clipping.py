@@ -105,7 +105,7 @@ def proven_limits(pixels: Pixels, scene: Scene, sigma: ArrayLike) -> tuple[Array
     limits, unit = jnp.stack([low, high])[:, None], jnp.where(sigma > 0, sigma, np.inf)
     piled = (blocks == limits[:, None, None]).mean((1, 2), values.dtype)  # (2, blocks)
     # The variance of each block before the clipping, over that of the noise. Differences keep the scene out.
-    lost = jnp.interp(piled, _PILED, _VARIANCE_LOST).sum(0)
+    lost = jnp.interp(piled, *np.array([_PILED, _VARIANCE_LOST], piled.dtype)).sum(0)
     variance = ((jnp.diff(blocks, axis=0) / unit) ** 2).mean((0, 1)) / 2 / jnp.maximum(1 - lost, 0.1)
     is_noisy = variance > 0  # unlike a mask, or a block with a missing pixel
 
