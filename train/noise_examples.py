@@ -38,7 +38,7 @@ UNIFORM = ("white", "correlated", "coarse_under_white", "tomography")  # alike a
 # For each kind of noise, the share of its pictures that are each of these scenes.
 HARD_SCENES = {
     noise_scenes.regions: {"none": 0.05, "white": 0.015, "correlated": 0.02},
-    noise_scenes.anatomy: {"none": 0.04, "white": 0.08, "magnitude": 0.5, "correlated": 0.04, "shot": 0.02}
+    noise_scenes.anatomy: {"none": 0.04, "white": 0.08, "magnitude": 0.5, "correlated": 0.04, "shot": 0.05}
     | {"tomography": 0.2},
     noise_scenes.layers: {"compressed_speckle": 0.4, "speckle": 0.1},
     noise_scenes.fur: {"none": 0.04, "white": 0.025, "shot": 0.01, "camera": 0.01},
@@ -48,6 +48,8 @@ HARD_SCENES = {
     noise_scenes.stripes: {"none": 0.03, "white": 0.03, "shot": 0.02, "camera": 0.02},
     noise_scenes.codes: {"none": 0.04, "white": 0.02, "shot": 0.01, "camera": 0.005},
     noise_scenes.phantom: {"white": 0.02, "tomography": 0.4, "coarse_under_white": 0.3, "path_traced": 0.4},
+    noise_scenes.luminous: {"counts": 0.25, "shot": 0.1, "photomultiplier": 0.08, "speckle": 0.1}
+    | {"white": 0.015, "none": 0.005},
 }
 # The share of each kind's pictures that are in colour, where that is not `USUALLY_IN_COLOUR`.
 IN_COLOUR = {

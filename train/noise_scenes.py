@@ -118,3 +118,16 @@ def phantom(rng: Generator, size: int) -> np.ndarray:
         is_inside = np.hypot((down - row) / radii[0], (across - column) / radii[1]) < 1
         picture = picture + is_inside * rng.choice([-1, 1]) * log_uniform(rng, 0.03, 0.6)
     return ndimage.gaussian_filter(picture.clip(0, 1), rng.choice([0, 0.6, 2]))
+
+
+def luminous(rng: Generator, size: int) -> np.ndarray:
+    """Evenly bright objects with sharp rims on dark ground, whose shot noise looks like a body's texture."""
+    down, across = np.indices((size, size))
+    picture = np.full((size, size), log_uniform(rng, 1e-3, 0.2))
+    radius, spread = size * log_uniform(rng, 0.05, 0.4), rng.choice([0, 0.3, 1])
+    for _ in range(1 + round(rng.uniform(0, 0.15) * (size / radius) ** 2)):
+        (row, column), radii = rng.uniform(0, size, 2), radius * rng.uniform(0.6, 1, 2)
+        offsets = np.stack([(down - row) / radii[0], (across - column) / radii[1]])
+        picture[np.linalg.norm(offsets, rng.choice([2, 2, np.inf]), 0) < 1] = 1 - spread * 0.9 * rng.random()
+    picture *= np.exp(rng.choice([0, 0, 0.2]) * smooth_field(rng, size, max(size // 16, 2)))
+    return ndimage.gaussian_filter(picture / picture.max(), rng.choice([0, 0, 0.6, 1.5]))

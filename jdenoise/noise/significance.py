@@ -3,7 +3,8 @@
 This is a multiresolution support (Starck, Murtagh and Bijaoui, Image Processing and Data Analysis, 1998), on
 a pyramid whose scales are about 0.7, 1.7, 3.4 and 7 pixels. At each, the smoothed residual is given back
 where it is significant itself, or where the picture has a significant peak on even ground. The noise at each
-scale is bounded by the picture's own statistics, so a wrong noise model cannot hide a feature.
+scale is bounded by the picture's own statistics, so a wrong noise model cannot hide a feature. A periodic
+pattern stands out at no place, and so is sought in the residual's Fourier transform.
 """
 
 import functools
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jdenoise.core.backends import map_batched
+from jdenoise.core.branching import rarely
 
 # The deviations at which a peak is significant, by scale. A coarser scale has fewer chances of a false one.
 _THRESHOLDS = (4.25, 3.6, 3.3, 3.3)
@@ -33,6 +35,8 @@ _BLOCK, _MOST = 16, 3.3
 _LEFT_IN = 1.4
 # By scale: the fraction by which a measured deviation may differ from the true one.
 _CHANCE = (0.05, 0.1, 0.15, 0.25)
+# A wave counts from this multiple of the noise's power on. By chance, one in a million reaches it.
+_WAVE = 14.0
 _DEVIATION_PER_SIZE = (np.pi / 2) ** 0.5  # of Gaussian noise, over its mean absolute value
 
 
@@ -70,6 +74,8 @@ def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any) ->
     weights /= weights.sum() + 1e-12
     sigma = jnp.minimum(sigma, _LEFT_IN * _DEVIATION_PER_SIZE * (weights * sizes).sum() + 1e-9)
     scene, sigma = jax.lax.stop_gradient((scene, sigma))
+    waves = _significant_waves(residual, sigma**2 * extent[0] * extent[1])
+    residual, scene = residual - waves, scene + jax.lax.stop_gradient(waves)
     parts, kernel = [], np.ones(1)  # what has been done to white noise so far, along one axis
     for scale, threshold in enumerate(_THRESHOLDS):
         spacing = np.eye(2**scale)[0]
@@ -93,9 +99,20 @@ def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any) ->
         lambda total, part: _block_means(total + part, 2), parts, jnp.zeros_like(parts[0])
     )
     parts.append(-_smoothed(light / _smoothed(jnp.ones_like(light))))
-    return functools.reduce(
+    return waves + functools.reduce(
         lambda coarse, fine: fine + _smoothed(coarse.repeat(2, 0).repeat(2, 1)), parts[::-1]
     )
+
+
+def _significant_waves(residual: Array, expected: Array) -> Array:
+    """Those whose power stands out of the `expected` one, and of that at the frequencies around them."""
+    spectrum, side = jnp.fft.rfft2(residual), _BLOCK // 2
+    power = jax.lax.stop_gradient(spectrum.real**2 + spectrum.imag**2) / expected
+    # The powers of noise are exponential, and their geometric mean is this much below their mean.
+    around = jnp.exp(_block_means(jnp.log(power[:, :-1] + 1e-9), side) + np.euler_gamma)
+    around = jnp.pad(around.repeat(side, 0).repeat(side, 1), [(0, 0), (0, 1)], "edge")
+    kept = (power / (_WAVE * jnp.maximum(around, 1)) - 1).clip(0, 1).at[0, 0].set(0)
+    return rarely(kept.any(), lambda: jnp.fft.irfft2(kept * spectrum, residual.shape), 0 * residual)
 
 
 def _deviation(

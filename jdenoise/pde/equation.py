@@ -68,7 +68,7 @@ class Equation(Module):
         tau: the time by which the step must advance.
         noisy: `f`, or with an operator, the observation as an image.
         steps: how many steps the whole run takes.
-        observation: `A` and `f`; or for a mask, which pixels it keeps; or None where `A` is the identity.
+        observation: `A` and `f`; or each pixel's weight; or None where `A` is the identity.
     """
 
     flow: Flow
@@ -92,7 +92,7 @@ class Equation(Module):
         if isinstance(self.observation, Observation):
             weights, mu, noisy = self.observation.split(weights, mu)
         elif self.observation is not None:
-            mu = jnp.where(self.observation, mu, 0)
+            mu = mu * self.observation.astype(mu.dtype)
         return Problem(weights, self.tau, mu, noisy, bound)
 
     def terms_at(self, u: Array) -> Terms:

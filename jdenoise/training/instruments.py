@@ -85,7 +85,7 @@ def compressed_speckle(clean: np.ndarray, rng: Generator) -> Pair:
     speckle, exponent = (waves**2).mean(0) / waves.var() + 1e-6, rng.choice([0.01, 0.01, 0.25, 0.5])
     # Light that was scattered many times leaves a faint, coarser speckle on top.
     coarse = ndimage.gaussian_filter(rng.standard_normal(clean.shape), (*rng.uniform(1.2, 2.5, 2), 0))
-    speckle *= np.exp(rng.uniform(0.08, 0.25) * np.log(speckle).std() * coarse / coarse.std())
+    speckle *= np.exp(rng.uniform(0.1, 0.35) * np.log(speckle).std() * coarse / coarse.std())
     power = (1 + 10 ** (rng.uniform(1, 4) * clean.clip(0, 1))) ** exponent
     mean, noisy = power * np.mean(speckle**exponent), power * speckle**exponent
     black, white = np.quantile(noisy, [log_uniform(rng, 1e-3, 0.1), 1 - log_uniform(rng, 1e-4, 0.01)])
