@@ -3,7 +3,8 @@ BIN := .venv/bin
 PYTEST_OPTIONS := -n auto --maxprocesses 4 --dist loadfile
 # What depends most on other libraries' versions: files, the command line, saving and the solvers.
 VERSION_TESTS := tests/imaging/files tests/cli tests/storage tests/inference/test_chunked.py \
-	tests/pde tests/multiscale tests/test_functional.py
+	tests/pde tests/multiscale tests/test_functional.py \
+	tests/test_accelerators.py::test_this_jax_takes_every_compiler_option
 
 .PHONY: demo docs gallery test test-slow test-newest test-lowest test-installs lint bench-setup
 

@@ -105,3 +105,9 @@ def test_a_symbolic_side_is_refused_clearly(shape):
     for run in (model, jd.denoise, jd.estimate_noise):
         with pytest.raises(jd.InputError, match="symbolic"):
             jax.export.export(jax.jit(lambda image, run=run: run(image, channel_axis=axis)))(image)
+
+
+@pytest.mark.filterwarnings("error")
+def test_this_jax_takes_every_compiler_option():
+    options = {**backends.CPU.compiler_options, **backends.CPU.quick_options}
+    assert programs._compiled(jax.jit(abs).lower(-1.0), options)(-1.0) == 1

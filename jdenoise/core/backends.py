@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -26,6 +27,8 @@ class Policy(NamedTuple):
     quick_options: Mapping[str, Any]
 
 
+# These compile faster, and later releases no longer have them.
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if version("jaxlib").startswith("0.10.") else {}
 # A loop keeps each member in the cache, and lets each solver stop on its own.
 # The options ask for AVX-512 where there is any, and for the order of work that needs least memory, since
 # fresh pages cost a tenth of the time. Leave matrix products to XLA's default library: where
@@ -37,7 +40,7 @@ CPU = Policy(
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     },
-    quick_options={"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    quick_options={"xla_backend_optimization_level": 1} | _OLD_EMITTERS,
 )
 # A batch is about a dozen grey windows.
 ACCELERATOR = Policy(shares_memory=False, batch_values=2**22, compiler_options={}, quick_options={})

@@ -70,7 +70,15 @@ def test_a_spot_that_stands_out_of_any_noise_stays_at_any_scale(kind, told):
         nearby = np.average(squares, weights=ndimage.gaussian_filter(spot, 16))
         spot *= 2 * 20 * np.sqrt(max(nearby, squares.mean()))  # the blur halves its height
         result = jd.denoise(noisy + spot, "fast", **TOLD[told](rms(noisy, clean), noisy.mean()))
-        assert np.vdot(result - clean, spot) > 0.7 * np.vdot(spot, spot)
+        assert np.vdot(result - clean, spot) > 0.7 * np.vdot(noisy + spot - clean, spot)
+
+
+@pytest.mark.parametrize("told", TOLD)
+@pytest.mark.parametrize("period", [2.7, 4.4, 9.3])
+def test_a_faint_periodic_pattern_stays(period, told):
+    pattern = 8 * np.cos(2 * np.pi * (0.8 * ROWS + 0.6 * COLUMNS) / period)
+    result = jd.denoise(jd.add_noise(100 + pattern, 20), "fast", **TOLD[told](20, 100))
+    assert np.vdot(result - 100, pattern) > 0.7 * np.vdot(pattern, pattern)
 
 
 @pytest.mark.parametrize("sigma", [1, 5])
@@ -112,5 +120,8 @@ def test_a_guess_takes_little_from_a_clean_scene(scene):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_guess_leaves_no_picture_worse_and_removes_plain_noise(kind):
-    gains = [gain_db(jd.denoise(x, "fast"), x, clean) for clean, x in (simulated(kind, k) for k in range(6))]
+    """Grit is left out: it is a random field itself, which nothing can tell from noise."""
+    chosen = np.random.default_rng(KINDS.index(kind)).permutation([s for s in scenes.KINDS if s != "grit"])
+    pairs = (simulated(kind, seed, scene) for seed, scene in enumerate(chosen[:6]))
+    gains = [gain_db(jd.denoise(noisy, "fast"), noisy, clean) for clean, noisy in pairs]
     assert min(gains) > -0.1 and np.median(gains) > 3
