@@ -161,7 +161,8 @@ class NoiseModel(Module):
         """With an entry for each channel in every field that is there."""
         fields = {name: value for name in RANKS if (value := getattr(self, name)) is not None}
         shapes = {name: np.shape(value)[np.ndim(value) - RANKS[name] :] for name, value in fields.items()}
-        return self.replace(**{k: np.zeros((channels, *shapes[k])) + v for k, v in fields.items()})
+        dtype = jnp.result_type(self.sigma) if is_traced(self) else float
+        return self.replace(**{k: np.zeros((channels, *shapes[k]), dtype) + v for k, v in fields.items()})
 
     def deviation(self, brightness: Any) -> Any:
         """The standard deviation before clipping, at a `variation` of 1. Channels are the last axis."""
