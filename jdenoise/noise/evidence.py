@@ -20,6 +20,7 @@ _SURROUNDINGS = [(y, x) for y, x in np.ndindex(7, 7) if abs((y - 3) * (x - 3)) <
 # Those of impulses differ from those of other pixels by less than this many of their deviations, even with
 # a margin for chance. Those of ink and of stars differ by more.
 _UNRELATED = 0.5
+_BALANCE = 0.1  # the least ratio of the rarer kind of impulse to the commoner
 
 
 def is_drawing(values: Array) -> Array:
@@ -50,7 +51,7 @@ def salt_and_pepper(blocks: Array, values: Array) -> tuple[Array, Array]:
     The blocks `(16, 16, channels, blocks)` are from a picture of so many `values`. Those count whose other
     values keep clear of both extremes, as clipped noise does not. A hit that fell at random is unrelated to
     its surroundings, whereas ink lies beside ink and the core of a star beside its flanks. Both salt and
-    pepper must prove to be unrelated.
+    pepper must prove to be unrelated, and come in like numbers, as the zeros and the peaks of counts do not.
     """
     lowest, highest = extremes(blocks)
     is_pepper, is_salt = blocks == lowest, blocks == highest
@@ -74,7 +75,8 @@ def salt_and_pepper(blocks: Array, values: Array) -> tuple[Array, Array]:
         # The blocks of a small picture overlap, and show one hit many times.
         independent = counts * jnp.minimum(values / around.size, 1)
         is_unrelated = sums / counts + 1.5 / jnp.sqrt(independent) < _UNRELATED
-        return jnp.where(is_unrelated.all(), counts.sum() / is_clear.sum() / around[:, :, 0, 0].size, 0)
+        is_proven = is_unrelated.all() & (counts.min() > _BALANCE * counts.max())
+        return jnp.where(is_proven, counts.sum() / is_clear.sum() / around[:, :, 0, 0].size, 0)
 
     has_both = (is_pepper.any(_PIXELS) & is_salt.any(_PIXELS)).any()
     return rarely(has_both, fraction, jnp.float32(0)), is_extreme

@@ -59,6 +59,14 @@ def test_the_darkness_between_pulses_is_not_taken_for_clipping(photons, sigma):
     assert jd.denoise(frame, "fast", sigma=sigma).mean() == pytest.approx(frame.mean(), rel=0.03)
 
 
+@pytest.mark.parametrize("photons", [0.2, 0.5, 1])
+def test_the_zeros_and_the_peaks_of_sparse_counts_are_not_taken_for_salt_and_pepper(photons):
+    distance = np.hypot(*(np.indices((384, 384)) % 96 - 48))
+    for seed in range(4):
+        counts = np.random.default_rng(seed).poisson(np.where(distance < 26, photons, 0.1))
+        assert jd.estimate_noise(counts).salt_and_pepper is None
+
+
 @pytest.mark.parametrize("told", TOLD)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_spot_that_stands_out_of_any_noise_stays_at_any_scale(kind, told):
