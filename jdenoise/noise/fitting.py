@@ -23,7 +23,7 @@ _RIDGE = {"signal_dependent": 1e-5, "channel_dependent": 1e-5, "interaction": 2e
 # An effect that varies the level by the first fraction may be chance. From the second on, it counts in full.
 _EFFECT_SIZES = (0.1, 0.2)
 # How many mean errors a level is raised by in a block of pure noise, and lowered by in one of pure texture.
-_RAISE_IN_NOISE, _LOWER_IN_TEXTURE = 1.0, 0.5
+_RAISE_IN_NOISE, _LOWER_IN_TEXTURE = 1.0, 0.25
 
 
 class _Levels(NamedTuple):

@@ -111,8 +111,14 @@ def _significant_waves(residual: Array, expected: Array) -> Array:
     # The powers of noise are exponential, and their geometric mean is this much below their mean.
     around = jnp.exp(_block_means(jnp.log(power[:, :-1] + 1e-9), side) + np.euler_gamma)
     around = jnp.pad(around.repeat(side, 0).repeat(side, 1), [(0, 0), (0, 1)], "edge")
-    kept = (power / (_WAVE * jnp.maximum(around, 1)) - 1).clip(0, 1).at[0, 0].set(0)
-    return rarely(kept.any(), lambda: jnp.fft.irfft2(kept * spectrum, residual.shape), 0 * residual)
+    kept = (power / (_WAVE * jnp.maximum(around, 1)) - 1).clip(0, 1)
+
+    def waves() -> Array:
+        # A wave whose period does not divide the window leaks into the neighbouring frequencies.
+        lobes = jax.lax.reduce_window(kept, 0.0, jax.lax.max, (3, 3), (1, 1), "SAME").at[0, 0].set(0)
+        return jnp.fft.irfft2(lobes * spectrum, residual.shape)
+
+    return rarely(kept.any(), waves, 0 * residual)
 
 
 def _deviation(
