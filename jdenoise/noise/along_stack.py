@@ -73,7 +73,11 @@ def frame_levels(powers: Array, deviations: Array, typical: Any, factors: Any) -
     )
     chance = _ERRORS * _BLOCK_ERROR / jnp.sqrt((ratios == ratios).sum(1).clip(1))
     # A frame that was blank where it was sampled may have noise elsewhere.
-    return jnp.where((abs(jnp.log(levels)) > jnp.maximum(chance, _TOLERANCE)) & (levels > 0), levels, 1)
+    logs = jnp.log(jnp.where(levels > 0, levels, 1))
+    scores = abs(logs) / jnp.maximum(chance, _TOLERANCE)
+    # Where the frames scatter by more than chance, as in fading light, smaller differences count in part.
+    weight = (1 - 2 / _ERRORS**2 / (jnp.minimum(scores, 1) ** 2).mean()).clip(0)
+    return jnp.exp(logs * jnp.where(scores > 1, 1, weight))
 
 
 def _regressed(sample: Array) -> tuple[Array, Array, Array]:
