@@ -115,7 +115,7 @@ def _significant_waves(residual: Array, expected: Array) -> Array:
 
     def waves() -> Array:
         # A wave whose period does not divide the window leaks into the neighbouring frequencies.
-        lobes = jax.lax.reduce_window(kept, 0.0, jax.lax.max, (3, 3), (1, 1), "SAME").at[0, 0].set(0)
+        lobes = jax.lax.reduce_window(kept, -np.inf, jax.lax.max, (3, 3), (1, 1), "SAME").at[0, 0].set(0)
         return jnp.fft.irfft2(lobes * spectrum, residual.shape)
 
     return rarely(kept.any(), waves, 0 * residual)
