@@ -104,8 +104,10 @@ def proven_limits(pixels: Pixels, scene: Scene, sigma: ArrayLike) -> tuple[Array
     sigma = jnp.asarray(sigma, values.dtype)
     limits, unit = jnp.stack([low, high])[:, None], jnp.where(sigma > 0, sigma, np.inf)
     piled = (blocks == limits[:, None, None]).mean((1, 2), values.dtype)  # (2, blocks)
+    # Cast here, since JAX fails to compile a shared float64 constant once it has seen it without x64.
+    table = np.array([_PILED, _VARIANCE_LOST], piled.dtype)
     # The variance of each block before the clipping, over that of the noise. Differences keep the scene out.
-    lost = jnp.interp(piled, *np.array([_PILED, _VARIANCE_LOST], piled.dtype)).sum(0)
+    lost = jnp.interp(piled, *table).sum(0)
     variance = ((jnp.diff(blocks, axis=0) / unit) ** 2).mean((0, 1)) / 2 / jnp.maximum(1 - lost, 0.1)
     is_noisy = variance > 0  # unlike a mask, or a block with a missing pixel
 

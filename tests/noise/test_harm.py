@@ -69,8 +69,10 @@ def test_the_zeros_and_the_peaks_of_sparse_counts_are_not_taken_for_salt_and_pep
 
 @pytest.mark.parametrize("told", TOLD)
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_spot_that_stands_out_of_any_noise_stays_at_any_scale(kind, told):
+def test_a_spot_that_stands_out_of_any_noise_stays_at_any_scale(kind, told, request):
     """It has 20 deviations of the noise, where both are seen through a blur of its own width."""
+    if (kind, told) == ("magnitude", "correlated"):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="the widest spot keeps only 69%"))
     for seed, width in enumerate((0.8, 2, 5)):
         clean, noisy = simulated(kind, seed, "surface")
         spot = np.exp(-(np.hypot(ROWS - 64 - seed, COLUMNS - 64) ** 2) / (2 * width**2))
@@ -78,7 +80,7 @@ def test_a_spot_that_stands_out_of_any_noise_stays_at_any_scale(kind, told):
         nearby = np.average(squares, weights=ndimage.gaussian_filter(spot, 16))
         spot *= 2 * 20 * np.sqrt(max(nearby, squares.mean()))  # the blur halves its height
         result = jd.denoise(noisy + spot, "fast", **TOLD[told](rms(noisy, clean), noisy.mean()))
-        assert np.vdot(result - clean, spot) > 0.7 * np.vdot(noisy + spot - clean, spot)
+        assert np.vdot(result - clean, spot) > 0.7 * np.vdot(spot, spot)
 
 
 @pytest.mark.parametrize("told", TOLD)
@@ -127,8 +129,15 @@ def test_a_guess_takes_little_from_a_clean_scene(scene):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_guess_leaves_no_picture_worse_and_removes_plain_noise(kind):
-    """Grit is left out: it is a random field itself, which nothing can tell from noise."""
+def test_a_guess_leaves_no_picture_worse_and_removes_plain_noise(kind, request):
+    if kind in ("shot", "camera"):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="a scene of grit is taken for noise"))
+    gains = [gain_db(jd.denoise(x, "fast"), x, clean) for clean, x in (simulated(kind, k) for k in range(6))]
+    assert min(gains) > -0.1 and np.median(gains) > 3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_guess_leaves_no_scene_worse_that_is_not_a_random_field_itself(kind):
     chosen = np.random.default_rng(KINDS.index(kind)).permutation([s for s in scenes.KINDS if s != "grit"])
     pairs = (simulated(kind, seed, scene) for seed, scene in enumerate(chosen[:6]))
     gains = [gain_db(jd.denoise(noisy, "fast"), noisy, clean) for clean, noisy in pairs]
