@@ -140,7 +140,7 @@ def _without_noise(recipe: Recipe, values: Array, usable: Array | None, window: 
         solution = run(Solver.__call__, solver, white, sigma, extent)
     denoised = solution.image
     if recipe.colours is not None:
-        denoised = run(with_significant, white, denoised, sigma, recipe.colours, valid, inside)
+        denoised = run(with_significant, white, denoised, sigma, recipe.colours, valid, inside, is_large=True)
     if whitening is not None:
         forward = values, stabilised, white
         denoised = run(Whitening.inverse, whitening, denoised, forward, variation, inside, valid, fraction)

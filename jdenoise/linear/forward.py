@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 
 from jdenoise.core.backends import map_batched
 from jdenoise.core.checks import is_traced, require_count, require_finite, require_real
-from jdenoise.core.module import Module, constant
+from jdenoise.core.module import Module, constant, static
 from jdenoise.errors import InputError
 
 # In widths. Less than a ten-thousandth of a Gaussian lies beyond.
@@ -151,23 +151,41 @@ class Convolution(Module):
 
     def of_scene(self, scene: Array) -> Array:
         """What the frame records."""
-        return _convolved(scene, self.kernel, is_full=False)
+        return _FourierFilter.of(self.kernel, scene, is_full=False)(scene)
 
     def onto_scene(self, values: Array) -> Array:
         """The transpose of `of_scene`."""
-        return _convolved(values, jnp.flip(self.kernel), is_full=True)
+        return _FourierFilter.of(jnp.flip(self.kernel), values, is_full=True)(values)
+
+    def for_scenes_like(self, scene: Array) -> WithAdjoint:
+        """`of_scene` and `onto_scene` for a loop, in which XLA would transform the kernel again each time."""
+        return WithAdjoint(
+            _FourierFilter.of(self.kernel, scene, is_full=False),
+            _FourierFilter.of(jnp.flip(self.kernel), self.framed(scene), is_full=True),
+        )
 
 
-def _convolved(planes: Array, kernel: Array, *, is_full: bool) -> Array:
-    """By Fourier transform, so that the cost does not grow with the kernel."""
-    pairs = list(zip(planes.shape[1:], kernel.shape, strict=True))
-    spans = [slice(side + size - 1) if is_full else slice(size - 1, side) for side, size in pairs]
-    sides = [next_fast_len(span.stop, real=True) for span in spans]
-    spectrum = jnp.fft.rfftn(kernel.astype(planes.dtype), sides)
-    # A channel at a time, as its transforms take several times its memory.
-    return map_batched(
-        lambda plane: jnp.fft.irfftn(jnp.fft.rfftn(plane, sides) * spectrum, sides)[*spans], planes
-    )
+class _FourierFilter(Module):
+    """A convolution whose cost does not grow with the kernel. `spans` are the parts of the result to keep."""
+
+    spectrum: Array
+    sides: tuple[int, ...] = static()
+    spans: tuple[tuple[int, int], ...] = static()
+
+    @classmethod
+    def of(cls, kernel: Array, planes: Array, *, is_full: bool) -> Self:
+        pairs = zip(planes.shape[1:], kernel.shape, strict=True)
+        spans = tuple((0, side + size - 1) if is_full else (size - 1, side) for side, size in pairs)
+        sides = tuple(next_fast_len(stop, real=True) for _, stop in spans)
+        return cls(jnp.fft.rfftn(kernel.astype(planes.dtype), sides), sides, spans)
+
+    def __call__(self, planes: Array) -> Array:
+        def convolved(plane: Array) -> Array:
+            whole = jnp.fft.irfftn(jnp.fft.rfftn(plane, self.sides) * self.spectrum, self.sides)
+            return whole[*(slice(*span) for span in self.spans)]
+
+        # A channel at a time, as its transforms take several times its memory.
+        return map_batched(convolved, planes)
 
 
 def _as_array(values: Any) -> Any:

@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jdenoise.inference.restoration.likelihood import Likelihood
 from jdenoise.linear.data_term import DataTerm
-from jdenoise.linear.forward import Convolution, WithAdjoint
+from jdenoise.linear.forward import Convolution
 from jdenoise.linear.solve import root_mean_square
 from jdenoise.noise.model import NoiseModel
 
@@ -68,8 +67,7 @@ def begin(data: DataTerm, noise: NoiseModel, factor: Array, start: Array | None)
         # Taking the brightest measurement for saturated costs next to nothing if it was not.
         is_saturated = data.observed >= jnp.minimum(highest, _by_channel(noise.limits[1], data.observed))
         unknown = blur.mirrored(unknown)
-        operator = WithAdjoint(Partial(Convolution.of_scene, blur), Partial(Convolution.onto_scene, blur))
-        data = DataTerm(operator, data.observed, data.weights, unknown.shape)
+        data = DataTerm(blur.for_scenes_like(unknown), data.observed, data.weights, unknown.shape)
     floor = jnp.where(is_light, 0, -np.inf).astype(guess.dtype)
     likelihood = Likelihood.of(noise, factor, unit, is_saturated, None if blur is None else blur.kernel)
     problem = Problem(data, blur, likelihood, gain, middle, contrast, unit, floor)
@@ -82,15 +80,15 @@ def begin(data: DataTerm, noise: NoiseModel, factor: Array, start: Array | None)
 def _richardson_lucy(problem: Problem, blur: Convolution, scene: Array, darkest: Array) -> Array:
     """A sharper scene that is nowhere below `darkest`. Data steps alone are slow to find bright lights."""
     data, unit = problem.data, problem.unit
-    blur = Convolution(jnp.abs(blur.kernel) / problem.gain)
+    spread = Convolution(jnp.abs(blur.kernel) / problem.gain).for_scenes_like(scene)
     light = (data.observed / problem.gain - darkest) / unit
     # The constant calms the margin's outer pixels, of which the frame sees next to nothing.
-    seen = blur.onto_scene(data.weighted(jnp.ones_like(light))) + 0.05
+    seen = spread.adjoint(data.weighted(jnp.ones_like(light))) + 0.05
 
     def step(scene: Array, _: None) -> tuple[Array, None]:
-        excess = light / jnp.maximum(blur.of_scene(scene), 1e-3) - 1
+        excess = light / jnp.maximum(spread(scene), 1e-3) - 1
         excess = jnp.where(problem.likelihood.is_saturated, jnp.maximum(excess, 0), excess)
-        return scene * jnp.maximum(1 + blur.onto_scene(data.weighted(excess)) / seen, 0), None
+        return scene * jnp.maximum(1 + spread.adjoint(data.weighted(excess)) / seen, 0), None
 
     start = jnp.maximum((scene - darkest) / unit, 1e-3)
     return darkest + unit * jax.lax.scan(jax.checkpoint(step), start, length=_RICHARDSON_LUCY_STEPS)[0]
