@@ -20,8 +20,6 @@ from jdenoise.noise.survey import FINE, Survey
 _GRID = 4
 # These hold back what few blocks show, such as the noise in a corner that has no data.
 _RIDGE = {"signal_dependent": 1e-5, "channel_dependent": 1e-5, "interaction": 2e-3, "varying": 1e-2}
-# An effect that varies the level by the first fraction may be chance. From the second on, it counts in full.
-_EFFECT_SIZES = (0.1, 0.2)
 # How many mean errors a level is raised by in a block of pure noise, and lowered by in one of pure texture.
 _RAISE_IN_NOISE, _LOWER_IN_TEXTURE = 1.0, 0.25
 
@@ -70,7 +68,7 @@ def fitted_fields(
 def _fitted_levels(
     blocks: Survey, prediction: Prediction, belief: Mapping[str, Array], channels: int
 ) -> _Levels:
-    """With the effect of each factor that the network believes in, or that its own levels plainly show."""
+    """With the effect of each factor that the network believes in."""
     weights = jnp.exp(-prediction.level_log_error) * blocks.is_used + 1e-12
     weights /= jnp.linalg.norm(weights)
     levels, shares = _biased_levels(blocks, prediction), weights**2
@@ -80,18 +78,12 @@ def _fitted_levels(
     owners = np.repeat(np.eye(len(factors), dtype="f4"), [part.shape[1] for part in factors.values()], 0)
     design, ridge = jnp.hstack(list(factors.values())), owners @ np.array([_RIDGE[k] for k in factors], "f4")
     design -= shares @ design
-
-    def effects_of(support: Array) -> Array:
-        columns = design * weights[:, None] * (owners @ support > 0)
-        return (owners @ support) * ridge_regression(columns, weights * (levels - shares @ levels), ridge)
-
-    each = design @ (owners * effects_of(jnp.float32([name in belief for name in factors]))[:, None])
-    sizes = jnp.sqrt(_mean((each - _mean(each, blocks.is_used)) ** 2, blocks.is_used))
-    shown = dict(zip(factors, ramp(sizes, *_EFFECT_SIZES), strict=True))
-    support = {name: jnp.maximum(belief[name], shown[name]) for name in factors if name in belief}
+    support = {name: belief[name] for name in factors if name in belief}
     support["channel_dependent"] *= blocks.is_colour
     support["interaction"] = support["signal_dependent"] * support["channel_dependent"]
-    effects = effects_of(jnp.stack([support[name] for name in factors]))
+    by_column = owners @ jnp.stack([support[name] for name in factors])
+    columns = design * weights[:, None] * (by_column > 0)
+    effects = by_column * ridge_regression(columns, weights * (levels - shares @ levels), ridge)
     by_factor = jnp.split(effects, owners.sum(0).cumsum()[:-1].astype(int))
     return _Levels(shares @ levels, shares, factors, dict(zip(factors, by_factor, strict=True)))
 
