@@ -21,9 +21,10 @@ MAY_IMPORT = {
     "functional": FOUNDATION | {"pde", "multiscale"},
     "neural": FOUNDATION | {"pde", "imaging"},
     "noise": FOUNDATION | {"imaging"},
+    "stacks": FOUNDATION | {"imaging", "noise"},
     "methods": FOUNDATION | {"storage"},
     # These two know models only by `Denoiser`, and so import none.
-    "inference": FOUNDATION | {"imaging", "noise", "methods"},
+    "inference": FOUNDATION | {"imaging", "noise", "stacks", "methods"},
     "training": FOUNDATION | {"imaging", "noise", "methods", "storage", "inference"},
     "cli": FOUNDATION | {"imaging", "noise", "methods", "storage", "inference", "training"},
     "__main__": {"cli"},

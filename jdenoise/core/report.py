@@ -37,6 +37,7 @@ class Failure(enum.IntEnum):
         }[self]
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Report:

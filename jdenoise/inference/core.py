@@ -19,8 +19,8 @@ from jdenoise.core.module import Module, static
 from jdenoise.core.report import Solution
 from jdenoise.imaging.rounding import rounded
 from jdenoise.imaging.smoothing import extended
+from jdenoise.inference.along_stack import AlongStack
 from jdenoise.inference.programs import run, run_in_full_precision
-from jdenoise.inference.stacks.denoiser import AlongStack
 from jdenoise.noise.clipping import Clipping, within_limits
 from jdenoise.noise.defects import without_defects
 from jdenoise.noise.model import NoiseModel
@@ -35,11 +35,8 @@ class Solver(Module):
     model: Denoiser
     spacing: Spacing | None = static()
 
-    def __call__(self, white: Array, sigma: Array, extent: ArrayLike | None, **gaps: Array) -> Solution:
+    def __call__(self, white: Array, sigma: Array, extent: ArrayLike | None, **gaps: ArrayLike) -> Solution:
         return self.model.solve_at_noise(white, sigma, mean=0.0, spacing=self.spacing, extent=extent, **gaps)
-
-    def around_gaps(self, white: Array, sigma: Array, extent: ArrayLike | None, usable: Array) -> Solution:
-        return self(white, sigma, extent, usable=usable)
 
 
 class Recipe(Module):
@@ -134,8 +131,8 @@ def _without_noise(recipe: Recipe, values: Array, usable: Array | None, window: 
     stabilised = white = values
     if whitening is not None:
         stabilised, white = run(Whitening.forward, whitening, values, variation, inside)
-    if usable is not None and isinstance(solver.model, AlongStack):  # other frames may have what one lacks
-        solution = run(Solver.around_gaps, solver, white, sigma, extent, usable)
+    if isinstance(solver.model, AlongStack):  # it runs its own steps, and fills gaps from other frames
+        solution = solver(white, sigma, extent, usable=valid)
     else:
         solution = run(Solver.__call__, solver, white, sigma, extent)
     denoised = solution.image

@@ -23,8 +23,10 @@ from jdenoise.inference.sampling import (
     sampled_frames,
     take_sample,
 )
+from jdenoise.inference.windows import round_size
 from jdenoise.noise import EXPECTABLE
 from jdenoise.noise.along_stack import (
+    Regression,
     at_one_level,
     frame_levels,
     in_units_of_scene,
@@ -46,6 +48,8 @@ _SUSPICIONS = {
 _ROUNDING = 1e-3
 _NOTHING = Expected()
 _FRAMES_READ = 8  # of a stack, by the network
+# What rounding leaves unexplained: a deviation for integers, and a fraction of the power for floats.
+_ROUNDED, _EXACT = 0.45, 1e-6
 
 
 class Estimate(NamedTuple):
@@ -176,7 +180,7 @@ def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any 
         )
         return _measure_any(joined.of_channels, channels, expected, as_colour)
 
-    count = min(-(-frames // 4), _FRAMES_READ)
+    count = min(-(-round_size(frames) // 4), _FRAMES_READ)
     recorded = measured(sample.pieces[(np.arange(count) * 2 + 1) * frames // (2 * count)])
     if frames == 1 or min(sample.pieces.shape[2:4]) < BLOCK:
         return recorded
@@ -184,31 +188,43 @@ def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any 
     own = {
         name: getattr(recorded.noise, name) for name in ("low", "high", "salt_and_pepper", *expected.kinds)
     }
-    origin, span, plain, powers, tones = _regressed(sample, recorded.noise)
-    typical, factors = (part[:count] for part in _numbers(typical_frames, powers))
-    estimate = measured(as_array(run_in_full_precision(at_one_level, plain, typical, factors, origin, span)))
+    origin, span, regression = _regressed(sample, recorded.noise)
+    typical, factors = (part[:count] for part in _numbers(typical_frames, regression.powers))
+    plain = as_array(run_in_full_precision(at_one_level, regression.frames, typical, factors, origin, span))
+    estimate = measured(plain[:, *map(slice, sample.pieces.shape[1:])])
+    proven, unexplained = span * _on_host(regression.proven), _on_host(regression.unexplained)
+    xp = namespace(proven)
+    lacking = xp.maximum(proven**2 - estimate.sigma**2, 0)
     noise = estimate.noise.replace(**own)
     if channels == 1 and length <= MOST_FRAMES:
         if frames < length:  # for a level, a little of each frame is enough
-            origin, span, _, powers, tones = _regressed(
-                sample_of_stack(stack, np.arange(length)), recorded.noise
-            )
+            origin, span, regression = _regressed(sample_of_stack(stack, np.arange(length)), recorded.noise)
             typical = namespace(typical).asarray(sampled, np.int32)[typical]
-        brightness = origin + span * _on_host(tones)
-        levels = _numbers(frame_levels, powers, noise.deviation(brightness) / span, typical, factors)
+        deviations = noise.deviation(origin + span * _on_host(regression.tones)) / span
+        levels = _numbers(frame_levels, regression.powers, deviations, typical, factors)[:length]
         noise = noise.replace(
             sigma=noise.sigma * levels, gain=noise.gain * levels**2, speckle=noise.speckle * levels
         )
-    return Estimate(noise if is_traced(noise) else noise.pruned(), estimate.sigma, recorded.suspected)
+    noise = noise.replace(sigma=xp.sqrt(noise.sigma**2 + lacking))
+    estimate = Estimate(noise, xp.sqrt(estimate.sigma**2 + lacking), recorded.suspected)
+    # Frames that predict each other but for rounding were interpolated, and share whatever noise they have.
+    is_rounding = (stack.colours.dtype.kind in "iu") & (proven > 0) & (proven < _ROUNDED)
+    is_shared = is_rounding | (unexplained < _EXACT)
+    if is_traced(is_shared):
+        return jax.tree.map(lambda alone, together: jnp.where(is_shared, alone, together), recorded, estimate)
+    return recorded if is_shared else Estimate(noise.pruned(), float(estimate.sigma), estimate.suspected)
 
 
-def _regressed(sample: Sample, recorded: NoiseModel) -> tuple[Any, ...]:
+def _regressed(sample: Sample, recorded: NoiseModel) -> tuple[Any, Any, Regression]:
     """The origin and the span of a stack's sample, and `without_texture` in those, with impulses left out."""
     has_impulses = recorded.salt_and_pepper is not None and recorded.salt_and_pepper > 0
     low, high = (namespace(has_impulses).where(has_impulses, limit, np.nan) for limit in recorded.limits)
-    origin, span, scaled = run_in_full_precision(in_units_of_scene, sample.pieces, low, high)
+    padding = [(0, round_size(side) - side) for side in sample.pieces.shape[:-1]]
+    pieces = namespace(sample.pieces).pad(sample.pieces, [*padding, (0, 0)], constant_values=np.nan)
+    origin, span, scaled = run_in_full_precision(in_units_of_scene, pieces, low, high)
     with jax.enable_x64(False):
-        return *map(_on_host, (origin, span)), *run(without_texture, scaled, is_large=True)
+        regression = run(without_texture, scaled, np.int32(len(sample.pieces)), is_large=True)
+    return _on_host(origin), _on_host(span), regression
 
 
 def _measure_any(

@@ -25,8 +25,8 @@ from jdenoise.inference.outcome import require_storable, result_dtype
 from jdenoise.inference.plan import Plan, make_plans
 from jdenoise.inference.programs import is_compilable
 from jdenoise.inference.request import Request, warn_of_noise
+from jdenoise.inference.runs import denoise_stack
 from jdenoise.inference.sampling import Sampler
-from jdenoise.inference.stacks.runs import denoise_stack
 from jdenoise.inference.threads import denoise_in_threads
 from jdenoise.noise.model import NoiseModel
 

@@ -9,6 +9,7 @@ from jdenoise.core.checks import checked_spacing, is_traced, surely
 from jdenoise.core.denoiser import Denoiser, is_fitted
 from jdenoise.core.maps import check_maps
 from jdenoise.imaging.cosines import colour_basis
+from jdenoise.inference.along_stack import AlongStack
 from jdenoise.inference.colours import ColourOrGrey
 from jdenoise.inference.core import Recipe, Solver
 from jdenoise.inference.measuring import measure_pass, measure_picture, warn_of_suspicion, white_noise
@@ -61,7 +62,12 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
     else:
         model, size = request.model_and_channels(picture, as_colour=as_colour)
     solver = Solver(model, checked_spacing(request.spacing, len(shape)))
-    grid = plan_grid(tuple(shape), model.footprint(shape, solver.spacing), request.tile)
+    grid = plan_grid(
+        tuple(shape),
+        model.footprint(shape, solver.spacing),
+        request.tile,
+        is_round=isinstance(model, AlongStack),
+    )
     check_maps(model, grid.shape)
     colours = None
     if model.keeps_significant and is_fitted(model) and not request.is_prior:

@@ -17,11 +17,13 @@ from jdenoise.core.checks import surely
 from jdenoise.imaging.pictures import Picture
 from jdenoise.imaging.smoothing import mirror_places
 from jdenoise.inference.programs import run_on_host_numbers
+from jdenoise.inference.windows import round_size
 from jdenoise.noise.sample import Pixels, Places, Scene, scene_of
 from jdenoise.noise.spectrum import BLOCK
 
 _MOST_PIXELS, _MOST_VALUES, _PIECE = 2**19, 2**21, 96
-# A sample of grey or RGB is padded to one of these numbers of pixels, so that few programs serve.
+# A sample of grey or RGB is padded to one of these numbers of pixels, and any other to a power of two, so
+# that few programs serve.
 _LENGTHS = (2**14, 2**16, 2**18, _MOST_PIXELS)
 # Of a stack: the values in all, the most pixels of a frame, and the side of a piece.
 _STACK_VALUES, _FRAME_PIXELS, _STACK_PIECE = 2**23, 2**17, 48
@@ -52,7 +54,8 @@ class Sample:
         *_, height, width, channels = self.pieces.shape
         values = self.pieces.reshape(-1, channels)
         shape = np.array([len(values) // (height * width), height, width], np.int32)
-        length = next((n for n in _LENGTHS if n >= len(values) and channels in (1, 3)), len(values))
+        lengths = _LENGTHS if channels in (1, 3) else ()
+        length = next((n for n in lengths if n >= len(values)), round_size(len(values), 1))
         if length > len(values):
             values = namespace(values).pad(
                 values, [(0, length - len(values)), (0, 0)], constant_values=np.nan

@@ -1,9 +1,10 @@
 """Run the windows of NumPy arrays, as many at a time as there are cores."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from jdenoise.imaging.pictures import Picture
 from jdenoise.inference.core import Window, denoise_window
 from jdenoise.inference.outcome import Outcome, stored, working_dtype
 from jdenoise.inference.plan import Plan
+from jdenoise.inference.progress import listening
 from jdenoise.inference.windows import Cut
 
 # The pixel values that are worked on at once, however many threads there are.
 MOST_VALUES = 2**24
+_REPORT_SECONDS = 1.0
 
 
 def usable_cores() -> int:
@@ -29,30 +32,53 @@ def usable_cores() -> int:
 def denoise_in_threads(
     planned: list[tuple[Picture, list[Plan]]], dtype: np.dtype, progress: Callable[[float], Any]
 ) -> list[np.ndarray]:
-    """The denoised colours of each picture. `progress` gets the fraction that is done, after each window."""
+    """The denoised colours of each picture.
+
+    `progress` gets the fraction that is done: after each window, and every second within one that takes long.
+    """
     results = [np.empty_like(picture.colours, dtype) for picture, _ in planned]
     jobs = [
         (k, plan, cut) for k, (_, plans) in enumerate(planned) for plan in plans for cut in plan.grid.cuts()
     ]
     settings = Settings.current()
 
-    def run(job: tuple[int, Plan, Cut]) -> tuple[int, Outcome]:
-        k, plan, cut = job
+    fractions, first = [0.0] * len(jobs), jobs[0][1]
+
+    def run(number: int) -> tuple[int, Outcome]:
+        k, plan, cut = jobs[number]
         picture, source = planned[k][0], (*cut.source, plan.channels)
         valid = None if picture.valid is None else picture.valid[source]
-        with settings.applied():
+        with settings.applied(), listening(functools.partial(note, number)):
             kept, outcome = denoise_cut(plan, cut, picture.colours[source], valid, dtype)
         results[k][*cut.target, plan.channels] = kept
         return k, outcome
 
-    first, outcomes = jobs[0][1], [Outcome()] * len(planned)
+    def note(number: int, fraction: float) -> None:
+        fractions[number] = fraction
+        if first.grid.is_forced:
+            progress(sum(fractions) / len(jobs))
+
+    def awaited(future: Future[tuple[int, Outcome]]) -> tuple[int, Outcome]:
+        """Only the caller's thread reports, and never the same fraction twice."""
+        reported = sum(fractions)
+        while wait([future], _REPORT_SECONDS).not_done:
+            if (done := sum(fractions)) > reported:
+                progress((reported := done) / len(jobs))
+        return future.result()
+
     fitting = MOST_VALUES // (math.prod(first.grid.window) * first.channel_count)
-    pool = ThreadPoolExecutor(min(usable_cores(), max(fitting, 1)))
+    pool, outcomes = ThreadPoolExecutor(min(usable_cores(), max(fitting, 1))), [Outcome()] * len(planned)
     try:
+        numbers = range(len(jobs))
         # A model that takes the image whole need not be safe in threads.
-        for done, (k, outcome) in enumerate((map if first.grid.is_forced else pool.map)(run, jobs), 1):
-            outcomes[k] += outcome
-            progress(done / len(jobs))
+        ends = (
+            map(run, numbers)
+            if first.grid.is_forced
+            else map(awaited, [pool.submit(run, n) for n in numbers])
+        )
+        for number, (k, outcome) in enumerate(ends):
+            outcomes[k], fractions[number] = outcomes[k] + outcome, 1
+            progress(sum(fractions) / len(jobs))
     finally:
         pool.shutdown(cancel_futures=True)
     for outcome, (_, plans) in zip(outcomes, planned, strict=True):

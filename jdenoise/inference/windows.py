@@ -79,8 +79,13 @@ class Grid(NamedTuple):
         )
 
 
-def plan_grid(shape: tuple[int, ...], footprint: Footprint | None, tile: int | None = None) -> Grid:
-    """The grid that is least work for two cores or more. `tile` bounds a window, if the margins allow."""
+def plan_grid(
+    shape: tuple[int, ...], footprint: Footprint | None, tile: int | None = None, *, is_round: bool = False
+) -> Grid:
+    """The grid that is least work for two cores or more. `tile` bounds a window, if the margins allow.
+
+    If it `is_round`, each side of a window is one of a few sizes.
+    """
     if footprint is None:
         return Grid(shape, shape, tuple((Span(0, 0, length),) for length in shape), is_forced=True)
     stated = (footprint.margin, footprint.alignment, tile or footprint.window or 0)
@@ -97,6 +102,8 @@ def plan_grid(shape: tuple[int, ...], footprint: Footprint | None, tile: int | N
         return work + (0 if is_shared else _COMPILATION), Grid(shape, window, spans)
 
     sides = ([axis.fitted_side(more) for more in ([0] if tile else [0, 1])] for axis in axes)
+    if is_round and not tile:
+        sides = ([round_size(side, 4) for side in own] for own in list(sides))
     grids = list(map(grid, itertools.product(*sides)))
     if footprint.padding is not None and len(shape) == 2 and not tile:
         shared = (
@@ -153,6 +160,11 @@ class _Axis(NamedTuple):
         starts = range(second, last + stride, stride)
         cuts = [0, *(start + margin for start in starts), length]
         return tuple(map(Span, [0, *(min(start, last) for start in starts)], cuts, cuts[1:]))
+
+
+def round_size(size: int, steps: int = 2) -> int:
+    """The next of so many sizes in each octave. Arrays that are padded to those share few programs."""
+    return _round_up(size, max((1 << size.bit_length()) // (2 * steps), 1))
 
 
 def _round_up(number: int, step: int) -> int:

@@ -5,7 +5,7 @@ Samples are `(frames, pieces, height, width, channels)`, with NaN where a pixel 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdenoise.core.backends import map_batched
+from jdenoise.core.exports import exportable
 from jdenoise.imaging.smoothing import local_mean
 from jdenoise.noise.ranks import quantile
 from jdenoise.noise.sample import Pixels, in_scene_units, scene_range
@@ -21,6 +22,9 @@ from jdenoise.noise.sample import Pixels, in_scene_units, scene_range
 _NEIGHBOURS, _RIDGE, _BLOCK = 32, 1e-5, 8
 # A frame's level counts as its own beyond this share from the usual one, and beyond so many standard errors.
 _TOLERANCE, _ERRORS = 0.04, 3.5
+_FINEST_GAIN = 36  # of second differences along both axes, on the power of white noise
+# Motion spoils the finest detail first. A scene stood still if less than this fraction of that is left.
+_STILL = 0.25
 _BLOCK_ERROR = 0.2  # of the median over blocks, times the root of their number
 
 
@@ -42,19 +46,44 @@ def at_one_level(frames: Array, chosen: Array, factors: Array, origin: Array, sp
     return origin + span * (means + factors.reshape(-1, 1, 1, 1, 1) * (frames - means)).astype(span.dtype)
 
 
-@jax.default_matmul_precision("highest")
-def without_texture(sample: Array) -> tuple[Array, Array, Array]:
-    """The frames without the detail that others predict, with noise as strong as before.
+@exportable
+class Regression(NamedTuple):
+    """Of a sample on its other frames. The first three have an entry for each frame."""
 
-    Also `(frames, blocks, channels)`: the power of their finest detail, and their brightness.
-    """
-    count = len(sample)
-    groups = -(-count // _NEIGHBOURS)
-    members = np.arange(-(-count // groups))
-    starts = np.linspace(0, count - len(members), groups).round().astype(np.int32)
-    results = map_batched(lambda start: _regressed(sample[start + members]), starts)
-    _, places = np.unique(starts[:, None] + members, return_index=True)
-    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[places], results)
+    frames: Array  # without the detail that others predict, with noise as strong as before
+    powers: Array  # (frames, blocks, channels): of that noise's finest detail
+    tones: Array  # of the same blocks
+    proven: Array  # the deviation of white noise that the differences prove, or 0
+    unexplained: Array  # the fraction of the finest detail's power that is left
+
+
+@jax.default_matmul_precision("highest")
+def without_texture(sample: Array, count: Array) -> Regression:
+    """All but the first `count` frames are padding. A copy of the frame before it takes no part."""
+    numbers, others = jnp.arange(len(sample)), range(1, sample.ndim)
+    is_copy = jnp.append(False, (abs(jnp.diff(sample, axis=0)) > 0).sum(others) == 0) & (
+        sample == sample
+    ).any(others)
+    is_copy &= jnp.roll((sample == sample).any(others), 1)
+    sample = jnp.where(is_copy.reshape(-1, 1, 1, 1, 1), np.nan, sample)
+    groups = -(-len(sample) // _NEIGHBOURS)
+    size = -(-len(sample) // groups)
+    starts = jnp.maximum(count - size, 0) * np.arange(groups, dtype=np.int32) // max(groups - 1, 1)
+    starts = jnp.minimum(starts, size * np.arange(groups, dtype=np.int32))
+    results = map_batched(lambda start: _regressed(jax.lax.dynamic_slice_in_dim(sample, start, size)), starts)
+    originals = jax.lax.cummax(numbers * ~is_copy)
+    group = (starts <= originals[:, None]).sum(1) - 1
+    frames, powers, tones, before = (
+        rows.at[group, originals - starts[group]].get(mode="fill") for rows in results
+    )
+    typical, whole = (
+        quantile(quantile(rows.reshape(len(rows), -1)) + jnp.where(numbers < count, 0, np.nan))
+        for rows in (powers, before)
+    )
+    unexplained = typical / jnp.maximum(whole, 1e-30)
+    return Regression(
+        frames, powers, tones, jnp.sqrt(typical / _FINEST_GAIN) * (unexplained < _STILL), unexplained
+    )
 
 
 def typical_frames(powers: Array) -> tuple[Array, Array]:
@@ -76,11 +105,11 @@ def frame_levels(powers: Array, deviations: Array, typical: Any, factors: Any) -
     logs = jnp.log(jnp.where(levels > 0, levels, 1))
     scores = abs(logs) / jnp.maximum(chance, _TOLERANCE)
     # Where the frames scatter by more than chance, as in fading light, smaller differences count in part.
-    weight = (1 - 2 / _ERRORS**2 / (jnp.minimum(scores, 1) ** 2).mean()).clip(0)
-    return jnp.exp(logs * jnp.where(scores > 1, 1, weight))
+    weight = (1 - 2 / _ERRORS**2 / (jnp.minimum(scores, 1) ** 2).mean(where=levels > 0)).clip(0)
+    return jnp.exp(logs * jnp.where(scores > 1, 1, jnp.nan_to_num(weight)))
 
 
-def _regressed(sample: Array) -> tuple[Array, Array, Array]:
+def _regressed(sample: Array) -> tuple[Array, ...]:
     is_data = sample == sample
     known = jnp.stack([jnp.where(is_data, sample, 0), is_data.astype(sample.dtype)])
     sums, weights = jnp.vectorize(lambda piece: local_mean(piece, octaves=3), signature="(h,w,c)->(h,w,c)")(
@@ -96,14 +125,15 @@ def _regressed(sample: Array) -> tuple[Array, Array, Array]:
     # A residual holds the other frames' noise too. Multiplicative updates find each frame's own.
     total = (residuals**2).mean(1) + 1e-12
     own = jax.lax.fori_loop(0, 8, lambda _, own: own * (total / (mixing**2 @ own)), total)
-    freedom = 1 - (len(rows) - 1) / rows.shape[1]
+    known = is_data.reshape(len(rows), -1).sum(1)
+    freedom = (1 - ((known > 0).sum() - 1) / (known + 1.0)).clip(0.1)
     detail = (residuals * sizes * jnp.sqrt(own / total / freedom)[:, None]).reshape(sample.shape)
     frames = jnp.where(is_data, smooth + detail, np.nan)
 
-    finest, is_changing = (jnp.diff(jnp.diff(x, 2, -2), 2, -3) for x in (frames, sample))
+    finest, recorded = (jnp.diff(jnp.diff(x, 2, -2), 2, -3) for x in (frames, sample))
     # Saturated and masked regions have no noise.
-    powers = _block_means(jnp.where(is_changing != 0, finest**2, np.nan))
-    return frames, powers, _block_means(smooth[..., 1:-1, 1:-1, :])
+    powers, before = (_block_means(jnp.where(recorded != 0, x**2, np.nan)) for x in (finest, recorded))
+    return frames, powers, _block_means(smooth[..., 1:-1, 1:-1, :]), before
 
 
 def _block_means(pieces: Array) -> Array:

@@ -14,6 +14,9 @@ _DROPS = np.array([1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0], np.
 _CHOICES = np.array(list(np.ndindex(2, 2, 2))[1:], np.float32)
 # As a share of the deviation: the misfit that one more term of the law must remove, and that a curve must.
 _TERM_PENALTY, _CURVE_PENALTY = 0.01, 0.03
+# Speckle counts as so many terms. Taken wrongly for shot noise it is harmless, but its logarithm magnifies
+# dark pixels.
+_SPECKLE_TERMS = 3
 
 
 def fitted_law(tones: Array, deviations: Array, shares: Array, darkest: Array) -> dict[str, Array]:
@@ -31,7 +34,9 @@ def fitted_law(tones: Array, deviations: Array, shares: Array, darkest: Array) -
         scales = jnp.linalg.norm(terms * weights[:, None], axis=0) + 1e-12
         sizes = ridge_regression(choice * terms * weights[:, None] / scales, weights, 1e-6) / scales
         misfit = -jnp.log((terms * sizes).sum(1)) / 2
-        cost = jnp.linalg.norm(weights * misfit) + _TERM_PENALTY * (choice[1:].sum() + rank / 20)
+        cost = jnp.linalg.norm(weights * misfit) + _TERM_PENALTY * (
+            choice[1] + _SPECKLE_TERMS * choice[2] + rank / 20
+        )
         return jnp.where((sizes.min() >= 0) & jnp.isfinite(cost), cost, np.inf), offset, sizes, misfit
 
     ranks, choices = np.indices((len(_DROPS), len(_CHOICES)), np.int32).reshape(2, -1)

@@ -254,6 +254,13 @@ class NoiseModel(Module):
         picked = {name: v[channels] if np.ndim(v) > RANKS[name] else v for name, v in values.items()}
         return self.replace(**picked, opponent=False)
 
+    def of_frames(self, frames: np.ndarray, count: int) -> Self:
+        """The noise of these `frames` of a grey stack that has `count`."""
+        whole = self.of_channels(slice(None), count)
+        return self.replace(
+            **{name: v[frames] for name, rank in RANKS.items() if np.ndim(v := getattr(whole, name)) > rank}
+        )
+
     def repeated(self, frames: int) -> Self:
         """The noise of a picture whose channels are those of so many frames in turn."""
         own = {name: v for name, rank in RANKS.items() if np.ndim(v := getattr(self, name)) > rank}

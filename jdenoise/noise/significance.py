@@ -41,13 +41,13 @@ _DEVIATION_PER_SIZE = (np.pi / 2) ** 0.5  # of Gaussian noise, over its mean abs
 
 
 def with_significant(
-    noisy: Array, denoised: Array, sigma: Any, colours: Any, is_data: Any, extent: Any
+    noisy: Array, denoised: Array, sigma: Any, colours: Any, is_data: Any, extent: Any, margin: float = 1.0
 ) -> Array:
     """`denoised` with what is significant in `noisy`, whose noise should be white with deviation `sigma`.
 
     Both are `(*spatial, channels)`, with padding beyond `extent`. Each plane of a volume is treated alone,
     in the mixtures of channels that the orthogonal matrix `colours` has as rows. A derivative holds the
-    support fixed.
+    support fixed. `margin` is a factor on the thresholds.
     """
     *_, height, width, channels = noisy.shape
     rows, columns = jnp.indices((height, width), sparse=True)
@@ -60,13 +60,13 @@ def with_significant(
         return jnp.pad(mixed.reshape(-1, height, width), padding)
 
     def part(both: tuple[Array, Array]) -> Array:
-        return _significant_part(*both, sigma, extent[-2:])[:height, :width]
+        return _significant_part(*both, sigma, extent[-2:], margin)[:height, :width]
 
     parts = map_batched(part, (planes(residual), planes(denoised))).reshape(channels, *noisy.shape[:-1])
     return denoised + jnp.tensordot(parts, colours, (0, 0), precision="highest").astype(denoised.dtype)
 
 
-def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any) -> Array:
+def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any, margin: float) -> Array:
     """Of one plane's residual. `scene` is the denoised plane."""
     # Blocks from which little was removed, such as masks and saturated regions, say little about the noise.
     sizes = _block_means(abs(jax.lax.stop_gradient(residual)), _BLOCK)
@@ -87,7 +87,7 @@ def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any) ->
         noise = _deviation(removed, detail, has_ground, sigma * float(kernel @ kernel), weights, scale)
         peak = jnp.minimum(abs(detail) - _UNEVENNESS * unevenness, abs(removed) / _LEAST_LOST)
         size = jnp.maximum(abs(removed) / _FOR_RESIDUALS, peak)
-        support = _smoothed(_smoothed((size / (threshold * noise) - 1).clip(0, 1)))
+        support = _smoothed(_smoothed((size / (margin * threshold * noise) - 1).clip(0, 1)))
         sharp = (support / _SHARP - 1).clip(0, 1) * residual
         rest = _smoothed(residual - sharp)
         smooth = (support / _SMOOTH).clip(0, 1) * rest

@@ -14,9 +14,9 @@ from skimage import data
 
 import jdenoise as jd
 from jdenoise.imaging.pictures import Picture
+from jdenoise.inference import runs
 from jdenoise.inference.sampling import sample_of_stack, sampled_frames
-from jdenoise.inference.stacks import runs
-from jdenoise.inference.stacks.drift import drift
+from jdenoise.stacks.drift import drift
 from tests import pictures
 from tests.pictures import gain_db, rms
 

@@ -16,12 +16,12 @@ from jdenoise.core.checks import checked_spacing, is_traced
 from jdenoise.core.denoiser import Denoiser, is_fitted
 from jdenoise.errors import InputError
 from jdenoise.imaging.pictures import Picture, is_lazy
+from jdenoise.inference.along_stack import AlongStack
 from jdenoise.inference.measuring import measure_stack, warn_of_suspicion
 from jdenoise.inference.programs import return_free_memory
 from jdenoise.inference.request import Request
 from jdenoise.inference.sampling import Sampler, sample_of_stack, sampled_frames
-from jdenoise.inference.stacks.denoiser import AlongStack
-from jdenoise.inference.windows import Span, plan_grid
+from jdenoise.inference.windows import Span, plan_grid, round_size
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.removal import typical_deviation
 from jdenoise.noise.sample import Expected
@@ -64,30 +64,34 @@ def _denoise_group(
 ) -> Any:
     """Of channels that `model` takes at once."""
     frames, *shape, size = group.colours.shape
-    along = AlongStack(model, size, _unit(model, group, request, noise))
+    along = AlongStack(model, size, np.int32(0), _unit(model, group, request, noise))
     if noise is not None and noise.tails is not None:
         along, noise = along.replace(tails=np.max(noise.tails).astype(np.float32)), noise.replace(tails=None)
     footprint = along.footprint(shape, checked_spacing(request.spacing, len(shape)))
-    window = plan_grid(tuple(shape), footprint, request.tile).window
+    window = plan_grid(tuple(shape), footprint, request.tile, is_round=True).window
     length, spans = runs_of(frames, min(max(_VALUES // (size * math.prod(window)), _FEWEST), _MOST))
+    padded = np.arange(round_size(length)).clip(max=length - 1)
+    along = along.replace(length=np.int32(length))
 
     def run(index: int, frames: Picture, noise: NoiseModel | None) -> Any:
         options = dataclasses.replace(request, method=along, noise=noise, expected=Expected())
+        frames = frames.mapped(lambda x: x[padded]) if len(padded) > length else frames
         result = denoise(_folded(frames), options, index, len(spans))
-        return namespace(result).moveaxis(result.reshape(*shape, length, size), -2, 0)
+        return namespace(result).moveaxis(result.reshape(*shape, len(padded), size), -2, 0)[:length]
 
     if noise is None or size > 1:
-        noises = [noise and noise.repeated(length)] * len(spans)
+        noises = [noise and noise.repeated(len(padded))] * len(spans)
     else:
-        noises = [noise.of_channels(slice(start, start + length), frames) for start, _, _ in spans]
+        noises = [noise.of_frames(start + padded, frames) for start, _, _ in spans]
     is_mapped = len(spans) > 1 and (is_traced((group, noises)) or request.is_traced)
     return (_mapped if is_mapped else _in_turn)(run, group, length, spans, noises)
 
 
 def runs_of(frames: int, longest: int) -> tuple[int, list[Span]]:
-    """The fewest runs of one length."""
+    """The fewest runs of one length. That is a round size, unless there is only one."""
+    longest = max(size for size in map(round_size, range(longest + 1)) if size <= longest)
     count = 1 if frames <= longest else math.ceil((frames - 2 * _OVERLAP) / (longest - 2 * _OVERLAP))
-    length = math.ceil((frames + 2 * _OVERLAP * (count - 1)) / count)
+    length = min(round_size(math.ceil((frames + 2 * _OVERLAP * (count - 1)) / count)), frames)
     starts = np.linspace(0, frames - length, count).round().astype(int).tolist()
     cuts = [0, *((one + other + length) // 2 for one, other in itertools.pairwise(starts)), frames]
     return length, list(map(Span, starts, cuts, cuts[1:]))

@@ -18,8 +18,8 @@ from jax import Array
 
 from jdenoise.core.branching import factorised
 from jdenoise.imaging.cosines import colour_basis, cosine_basis
-from jdenoise.inference.stacks.components import sparsity_cost
 from jdenoise.noise.fitting import ramp
+from jdenoise.stacks.components import sparsity_cost
 
 # A block, by the number of spatial axes, and its frames.
 _SIDES, _FRAMES = {2: (16, 16), 3: (4, 8, 8)}, 32
@@ -30,15 +30,15 @@ _SLOW_SHARE = 0.25
 _EDGES = (0.88, 1.15)
 # In deviations: what counts as signal in a trace's steps, in its frames, and in a picture's local energy.
 _STEP_THRESHOLD, _FLASH_THRESHOLD, _BAND_THRESHOLD = 2.5, 3.3, 1.2
+# The gains and the traces follow the noise too, and faint events are missed. So the events' error is
+# about this multiple of what fixed gains would let through.
+_ADAPTIVE = 2.0
 # The widths of the Gaussians that part a picture into bands, in pixels.
 _BAND_WIDTHS = (0.0, 0.8, 1.6, 3.2)
 
 
-def events(frames: Array) -> tuple[Array, Array]:
-    """The events, and their leverage: the share of each frame's own noise in the traces at each pixel.
-
-    Where that is near 1, the other frames tell nothing about this one.
-    """
+def events(frames: Array, present: Array) -> tuple[Array, Array]:
+    """The events, and their degrees of freedom at each pixel. All but so many `present` frames are zero."""
     count, *shape, channels = frames.shape
     block = (count if count <= 1.5 * _FRAMES else _FRAMES, *_SIDES[len(shape)])
     # Four grids, half a block apart. An axis that fits in one block is not shifted.
@@ -57,9 +57,8 @@ def events(frames: Array) -> tuple[Array, Array]:
     def add_grid(sums: Array, offset: Array) -> tuple[Array, None]:
         start = (0, *offset)
         blocks = _cut(jax.lax.dynamic_slice(padded, start, (channels, *sides)), block)
-        found, leverage = _in_blocks(blocks, block[1:])
-        layers = jnp.concatenate([found, jnp.broadcast_to(leverage[:, None, :, None], found[:, :1].shape)], 1)
-        layers = jnp.concatenate([layers, jnp.ones_like(layers[:, :1])], 1) * window.reshape(block[0], -1)
+        found, freedom = _in_blocks(blocks, block[1:], jnp.minimum(present, block[0]).astype(blocks.dtype))
+        layers = jnp.concatenate([found, freedom, jnp.ones_like(freedom)], 1) * window.reshape(block[0], -1)
         so_far = jax.lax.dynamic_slice(sums, start, (len(sums), *sides))
         return jax.lax.dynamic_update_slice(sums, so_far + _joined(layers, counts, block), start), None
 
@@ -68,23 +67,20 @@ def events(frames: Array) -> tuple[Array, Array]:
     return jnp.tensordot(sums[:channels] / sums[-1], colours, (0, 0)), (sums[-2] / sums[-1])[..., None]
 
 
-def _in_blocks(blocks: Array, sides: Sequence[int]) -> tuple[Array, Array]:
-    """For `(blocks, channels, frames, pixels)`: the events, and the leverage `(blocks, frames)`."""
-    _, channels, frames, _ = blocks.shape
+def _in_blocks(blocks: Array, sides: Sequence[int], frames: Array) -> tuple[Array, Array]:
+    """For `(blocks, channels, frames, pixels)`: the events, and their freedom in the mean channel."""
+    channels = blocks.shape[1]
     slow = jax.lax.stop_gradient(blocks) @ _slow_cosines(tuple(sides)).T.astype(blocks.dtype)
     samples = channels * slow.shape[-1]
     energies, axes = factorised(jnp.linalg.eigh, jnp.einsum("bctk,bcsk->bts", slow, slow))
-    energies, axes = energies[:, ::-1], axes.mT[:, ::-1]
+    energies, axes = energies[:, ::-1][:, :_MOST_TRACES], axes.mT[:, ::-1][:, :_MOST_TRACES]
     # The largest eigenvalue of pure noise is at the edge of the Marchenko-Pastur law.
     gates = ramp(energies / (samples**0.5 + frames**0.5) ** 2, *_EDGES)
-    # A frame that needs more traces than are kept has to be denoised by itself.
-    weights = np.where(np.arange(frames) < _MOST_TRACES, 1, frames).astype(blocks.dtype)
-    leverage = jnp.einsum("bk,bkt->bt", gates * weights, axes**2).clip(max=1)
-
-    traces = (axes * jnp.sqrt(jnp.maximum(energies - samples, 1))[..., None])[:, :_MOST_TRACES]
+    traces = axes * jnp.sqrt(jnp.maximum(energies - samples, 1))[..., None]
     traces = factorised(jnp.linalg.qr, _denoised_traces(traces).mT)[0].mT
-    pictures = _denoised_pictures(jnp.einsum("bkt,bctp->bckp", traces, blocks), tuple(sides))
-    return jnp.einsum("bkt,bckp->bctp", traces * gates[:, :_MOST_TRACES, None], pictures), leverage
+    pictures, freedom = _denoised_pictures(jnp.einsum("bkt,bctp->bckp", traces, blocks), tuple(sides))
+    found = jnp.einsum("bkt,bckp->bctp", traces * gates[..., None], pictures)
+    return found, jnp.einsum("bkt,bkp->btp", traces**2 * gates[..., None], freedom.mean(1))[:, None]
 
 
 def _denoised_traces(traces: Array) -> Array:
@@ -105,22 +101,24 @@ def _shrunk(values: Array, threshold: float) -> Array:
     return values * (1.001 - (threshold**2 / jnp.maximum(values**2, threshold**2)) ** 2)
 
 
-def _denoised_pictures(pictures: Array, sides: tuple[int, ...]) -> Array:
-    """A Wiener filter on each band, by its local energy. The result is scaled to keep an event's height."""
+def _denoised_pictures(pictures: Array, sides: tuple[int, ...]) -> tuple[Array, Array]:
+    """A Wiener filter on each band, by its local energy, and its degrees of freedom at each pixel.
+
+    The result is scaled to keep an event's height.
+    """
     blurs = [_blur(sides, width) for width in _BAND_WIDTHS]
-    denoised, freedom = (
-        pictures @ blurs[-1].astype(pictures.dtype),
-        jnp.trace(blurs[-1].astype(pictures.dtype)),
-    )
+    coarsest = blurs[-1].astype(pictures.dtype)
+    denoised, freedom = pictures @ coarsest, jnp.diag(coarsest)
     for finer, coarser in itertools.pairwise(blurs):
         matrices: Any = (finer - coarser, coarser @ coarser / ((finer - coarser) ** 2).sum(0)[:, None])
         band, pool = (matrix.astype(pictures.dtype) for matrix in matrices)
         detail = pictures @ band
         gain = 1 - _BAND_THRESHOLD**2 / jnp.maximum(detail**2 @ pool, _BAND_THRESHOLD**2)
-        denoised, freedom = denoised + gain * detail, freedom + gain @ np.diag(band)
+        denoised, freedom = denoised + gain * detail, freedom + gain * np.diag(band)
     # By Stein's lemma, the first term is what the result has in common with the picture without its noise.
-    height = ((denoised * pictures).sum(-1) - freedom) / ((denoised**2).sum(-1) + 1)
-    return denoised * height.clip(1, 2)[..., None]
+    height = (denoised * pictures - freedom).sum(-1) / ((denoised**2).sum(-1) + 1)
+    height = height.clip(1, 2)[..., None]
+    return height * denoised, _ADAPTIVE * height * freedom
 
 
 def _cut(planes: Array, block: Sequence[int]) -> Array:
