@@ -22,11 +22,13 @@ from jdenoise.stacks.together import Share, decomposed, inside, recomposed, with
 
 # A factor on the noise. A stack's is measured so closely that it is often a little low, which leaves grain.
 _HEADROOM = 1.02
+# One of so many frames is tried alone whatever the prospect, since a method may do better than predicted.
+_SAMPLED = 16
 # One of so many runs of the method is probed, by noise of this deviation.
 _PROBED, _PROBE = 8, 0.05
 # A stack's result has less error than a picture's, so a false speck costs more. What counts as significant
 # in a frame's own part must be larger by this factor.
-_MARGIN = 1.12
+_MARGIN = 1.14
 # By the number of spatial axes. A window holds many frames, so it is smaller than for one picture.
 _LEAST_MARGIN, _WINDOW = {2: 16, 3: 8}, {2: np.array([320, 320]), 3: np.array([40, 128, 128])}
 
@@ -78,28 +80,32 @@ class AlongStack(Denoiser):
                 (state, Candidate(noisy, 0 * noisy[..., :1])),
             )
 
-        def frame(state: _State, row: tuple[Array, Array, Share]) -> tuple[_State, Array]:
-            noisy, is_data, share = row
+        def frame(state: _State, row: tuple[Array, Array, Share, Array]) -> tuple[_State, Array]:
+            noisy, is_data, share, is_sample = row
 
             def denoised() -> tuple[_State, Array]:
-                options = extent, self.tails, self.model.keeps_significant
+                options = extent, self.tails, self.model.keeps_significant, is_sample | state.is_close
                 frame, together, hope = run(
                     _from_stack, noisy, is_data, share, components, *options, is_large=True
                 )
 
                 def with_method() -> tuple[_State, Array]:
                     later, own = method.probed(state, frame - hope.base.image, hope.is_alone)
-                    return later, run(mixed, frame, is_data, together, hope, own, is_large=True)
+                    image, is_close = run(mixed, frame, is_data, together, hope, own, is_large=True)
+                    return later._replace(is_close=is_close), image
 
                 return _if(hope.is_worth_it, with_method, (state, together.image))
 
             return _if(is_data.any(), denoised, (state, noisy))
 
-        start = _State(np.int32(0), np.float32(1), Report(failure=np.int32(0), residual=np.float32(0)))
+        start = _State(np.int32(0), np.float32(1), np.False_, run(Report.exact))
         state, (images, freedoms) = _scan(component, start, (noisy, is_needed), (0.1, 0.2))
         components = Candidate(jnp.asarray(images), jnp.asarray(freedoms) / coverage)
         state, denoised = _scan(
-            frame, state._replace(runs=start.runs), (frames, is_data, shares), (0.2, 0.95)
+            frame,
+            state._replace(runs=start.runs),
+            (frames, is_data, shares, np.arange(len(frames)) % _SAMPLED == 0),
+            (0.2, 0.95),
         )
         return run(_folded, picture, denoised, sigma, state.report)
 
@@ -123,6 +129,7 @@ class AlongStack(Denoiser):
 class _State(NamedTuple):
     runs: Any  # of the method
     factor: Any  # from `wiener_freedom` to the method's own degrees of freedom, at the last probe
+    is_close: Any  # whether the last frame that was tried alone did about as well, so that the next is tried
     report: Report
 
 
@@ -140,7 +147,7 @@ class _Method(Module):
         return solution._replace(image=(solution.image / self.unit).astype(white.dtype))
 
     def denoised(self, white: Array, is_whole: Any) -> Solution:
-        """As `jd.denoise` does it, if the picture `is_whole`. The stack keeps what stands out of a difference."""
+        """As `jd.denoise` does it, if the picture `is_whole`, and not a difference from the background."""
         solution, colours = run(_Method.__call__, self, white), colour_basis(white.shape[-1])
 
         def significant() -> Array:
@@ -161,7 +168,7 @@ class _Method(Module):
         freedom = run(wiener_freedom, solution.image, is_large=True)
 
         def measured() -> Array:
-            probe = np.random.default_rng(0).choice(np.float32([-_PROBE, _PROBE]), white.shape)
+            probe = np.random.default_rng(0).choice(np.array([-_PROBE, _PROBE], np.float32), white.shape)
             return run(
                 _factor,
                 self.denoised(white + probe, is_whole).image - solution.image,
@@ -172,7 +179,7 @@ class _Method(Module):
 
         factor = _if(state.runs % _PROBED == 0, measured, state.factor)
         report = run(Report.merge, state.report, run(Report.worst, solution.report))
-        return _State(state.runs + 1, factor, report), Candidate(
+        return state._replace(runs=state.runs + 1, factor=factor, report=report), Candidate(
             solution.image, factor.astype(freedom.dtype) * freedom
         )
 
@@ -209,6 +216,7 @@ def _from_stack(
     extent: Array,
     tails: Any,
     keeps_significant: Any,
+    must_try: Array,
 ) -> tuple[Array, Candidate, Prospect]:
     """The frame with its tails cut, the stack's result for it, and what the method might add."""
     together, background = recomposed(share, components, extent)
@@ -223,7 +231,7 @@ def _from_stack(
         return background.image + with_significant(*own, 1.0, colours, is_data, extent, _MARGIN)
 
     image = rarely(jnp.asarray(keeps_significant), with_own_peaks, together.image)
-    return frame, together._replace(image=image), prospect(frame, is_data, together, background)
+    return frame, together._replace(image=image), prospect(frame, is_data, together, background, must_try)
 
 
 def _scan(

@@ -196,12 +196,20 @@ def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any 
     xp = namespace(proven)
     lacking = xp.maximum(proven**2 - estimate.sigma**2, 0)
     noise = estimate.noise.replace(**own)
+    if channels == 1:
+        noise = _with_slope(
+            noise,
+            _on_host(regression.slope) / span,
+            origin + span * xp.nanmean(_on_host(regression.tones)[typical]),
+        )
     if channels == 1 and length <= MOST_FRAMES:
         if frames < length:  # for a level, a little of each frame is enough
             origin, span, regression = _regressed(sample_of_stack(stack, np.arange(length)), recorded.noise)
             typical = namespace(typical).asarray(sampled, np.int32)[typical]
         deviations = noise.deviation(origin + span * _on_host(regression.tones)) / span
-        levels = _numbers(frame_levels, regression.powers, deviations, typical, factors)[:length]
+        levels = _numbers(
+            frame_levels, regression.powers, regression.coarseness, deviations, typical, factors
+        )[:length]
         noise = noise.replace(
             sigma=noise.sigma * levels, gain=noise.gain * levels**2, speckle=noise.speckle * levels
         )
@@ -213,6 +221,18 @@ def measure_stack(stack: Picture, expected: Expected = _NOTHING, as_colour: Any 
     if is_traced(is_shared):
         return jax.tree.map(lambda alone, together: jnp.where(is_shared, alone, together), recorded, estimate)
     return recorded if is_shared else Estimate(noise.pruned(), float(estimate.sigma), estimate.suspected)
+
+
+def _with_slope(noise: NoiseModel, slope: Any, mean: Any) -> NoiseModel:
+    """With shot noise that the estimator has missed, as it does where all bright objects are small."""
+    xp = namespace(slope)
+    is_missed = (slope > 0) & (noise.gain + noise.speckle == 0)
+    if noise.tone_curve is not None:
+        is_missed &= xp.ptp(noise.tone_curve[..., 1, :]) == 0
+    # A quarter of the variance at the mean stays read noise, so that no dark pixel counts as free of noise.
+    offset = xp.where(is_missed, mean - 0.75 / xp.where(is_missed, slope, 1), noise.offset)
+    gain = xp.where(is_missed, noise.sigma**2 * slope, noise.gain)
+    return noise.replace(sigma=noise.sigma / (1 + is_missed), gain=gain, offset=offset)
 
 
 def _regressed(sample: Sample, recorded: NoiseModel) -> tuple[Any, Any, Regression]:

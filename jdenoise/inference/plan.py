@@ -61,12 +61,15 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
         model, size = cast(Denoiser, ColourOrGrey(colour, grey, as_colour)), count
     else:
         model, size = request.model_and_channels(picture, as_colour=as_colour)
-    solver = Solver(model, checked_spacing(request.spacing, len(shape)))
+    solver, is_stack = (
+        Solver(model, checked_spacing(request.spacing, len(shape))),
+        isinstance(model, AlongStack),
+    )
     grid = plan_grid(
         tuple(shape),
         model.footprint(shape, solver.spacing),
         request.tile,
-        is_round=isinstance(model, AlongStack),
+        is_round=is_stack,
     )
     check_maps(model, grid.shape)
     colours = None
@@ -88,6 +91,8 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
         )
         scene = sample.scene._replace(pile_ups=Scene().pile_ups) if request.is_prior else sample.scene
         steps = Steps.suiting(own)
+        if is_stack:  # its frames' levels may differ or not by chance, and the same programs are to serve
+            steps = steps.replace(whitens=True)
         recipe = recipe_for(
             solver, DenseNoise.of(own, size, steps.defects), steps, scene, request.strength, like
         )

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jdenoise.core.backends import map_batched
 from jdenoise.core.exports import exportable
 from jdenoise.imaging.smoothing import local_mean
+from jdenoise.noise.fitting import ramp
 from jdenoise.noise.ranks import quantile
 from jdenoise.noise.sample import Pixels, in_scene_units, scene_range
 
@@ -25,6 +26,8 @@ _TOLERANCE, _ERRORS = 0.04, 3.5
 _FINEST_GAIN = 36  # of second differences along both axes, on the power of white noise
 # Motion spoils the finest detail first. A scene stood still if less than this fraction of that is left.
 _STILL = 0.25
+_MOST_POWER = 6  # of a block that is taken for noise, over the median
+_COARSER = (1.1, 1.3)
 _BLOCK_ERROR = 0.2  # of the median over blocks, times the root of their number
 
 
@@ -48,12 +51,14 @@ def at_one_level(frames: Array, chosen: Array, factors: Array, origin: Array, sp
 
 @exportable
 class Regression(NamedTuple):
-    """Of a sample on its other frames. The first three have an entry for each frame."""
+    """Of a sample on its other frames. The first four have an entry for each frame."""
 
     frames: Array  # without the detail that others predict, with noise as strong as before
     powers: Array  # (frames, blocks, channels): of that noise's finest detail
     tones: Array  # of the same blocks
+    coarseness: Array  # the power of all that is left, over that of its finest detail
     proven: Array  # the deviation of white noise that the differences prove, or 0
+    slope: Array  # the logarithm of its variance grows by this much for each unit of brightness, or 0
     unexplained: Array  # the fraction of the finest detail's power that is left
 
 
@@ -73,7 +78,7 @@ def without_texture(sample: Array, count: Array) -> Regression:
     results = map_batched(lambda start: _regressed(jax.lax.dynamic_slice_in_dim(sample, start, size)), starts)
     originals = jax.lax.cummax(numbers * ~is_copy)
     group = (starts <= originals[:, None]).sum(1) - 1
-    frames, powers, tones, before = (
+    frames, powers, tones, before, broad = (
         rows.at[group, originals - starts[group]].get(mode="fill") for rows in results
     )
     typical, whole = (
@@ -82,7 +87,13 @@ def without_texture(sample: Array, count: Array) -> Regression:
     )
     unexplained = typical / jnp.maximum(whole, 1e-30)
     return Regression(
-        frames, powers, tones, jnp.sqrt(typical / _FINEST_GAIN) * (unexplained < _STILL), unexplained
+        frames,
+        powers,
+        tones,
+        quantile((broad / powers).reshape(len(powers), -1)),
+        jnp.sqrt(typical / _FINEST_GAIN) * (unexplained < _STILL),
+        _slope(powers, tones),
+        unexplained,
     )
 
 
@@ -94,7 +105,7 @@ def typical_frames(powers: Array) -> tuple[Array, Array]:
     return order, jnp.where(levels > 0, factors, 1)[order]
 
 
-def frame_levels(powers: Array, deviations: Array, typical: Any, factors: Any) -> Array:
+def frame_levels(powers: Array, coarseness: Array, deviations: Array, typical: Any, factors: Any) -> Array:
     """Each frame's noise over that of the `typical` frames, beyond the `deviations` of its brightness."""
     ratios = jnp.where(deviations > 0, powers / deviations**2, np.nan).reshape(len(powers), -1)
     levels = jnp.sqrt(
@@ -103,6 +114,8 @@ def frame_levels(powers: Array, deviations: Array, typical: Any, factors: Any) -
     chance = _ERRORS * _BLOCK_ERROR / jnp.sqrt((ratios == ratios).sum(1).clip(1))
     # A frame that was blank where it was sampled may have noise elsewhere.
     logs = jnp.log(jnp.where(levels > 0, levels, 1))
+    # What is coarser than the typical frames' noise is a frame's own scene, or motion.
+    logs -= logs.clip(0) * ramp(coarseness / quantile(coarseness[typical]), *_COARSER)
     scores = abs(logs) / jnp.maximum(chance, _TOLERANCE)
     # Where the frames scatter by more than chance, as in fading light, smaller differences count in part.
     weight = (1 - 2 / _ERRORS**2 / (jnp.minimum(scores, 1) ** 2).mean(where=levels > 0)).clip(0)
@@ -133,7 +146,29 @@ def _regressed(sample: Array) -> tuple[Array, ...]:
     finest, recorded = (jnp.diff(jnp.diff(x, 2, -2), 2, -3) for x in (frames, sample))
     # Saturated and masked regions have no noise.
     powers, before = (_block_means(jnp.where(recorded != 0, x**2, np.nan)) for x in (finest, recorded))
-    return frames, powers, _block_means(smooth[..., 1:-1, 1:-1, :]), before
+    tones, broad = (_block_means(values[..., 1:-1, 1:-1, :]) for values in (smooth, detail**2))
+    return frames, powers, tones, before, broad
+
+
+def _slope(powers: Array, tones: Array) -> Array:
+    """Within each frame, from the finest detail, of which something that moves has least.
+
+    The brightness in the frame before is the instrument, since it has none of this frame's noise.
+    """
+    counts = (powers < _MOST_POWER * quantile(powers.reshape(len(powers), -1))[:, None, None]) & jnp.roll(
+        tones == tones, 1, 0
+    )
+
+    def centred(values: Array) -> Array:
+        return jnp.where(counts, values - values.mean(1, keepdims=True, where=counts), 0)
+
+    excess, before = (
+        centred(powers / powers.mean(1, keepdims=True, where=counts)),
+        centred(jnp.roll(tones, 1, 0)),
+    )
+    products, together = excess * before, (centred(tones) * before).sum()
+    is_proven = (products.sum() > 2 * _ERRORS * jnp.linalg.norm(products)) & (together > 0)
+    return jnp.where(is_proven, products.sum() / together, 0)
 
 
 def _block_means(pieces: Array) -> Array:

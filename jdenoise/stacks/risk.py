@@ -5,8 +5,9 @@ than the better of the two (Leung and Barron, 2006, https://doi.org/10.1109/TIT.
 the squared misfit plus twice the degrees of freedom, which say how far a result follows the frame's noise.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +28,12 @@ _HALF_FREE = 0.6
 _FLAT = 0.002
 # Between these energies, a noisy coefficient comes to count as signal. Noise hardly ever exceeds the third.
 _STRONG, _BEYOND_NOISE = (6.0, 10.0), 12.0
+# Of the exponential weights, as in Dalalyan and Salmon (2012), https://arxiv.org/abs/1104.3969
+_TEMPERATURE = 8
 # The prior odds are this power of the ratio of the expected risks.
-_PRIOR = 4
-# On the same background, their logarithm is this. Events can be too faint for the method to see in one frame.
-_FOR_EVENTS = 1.0
+_PRIOR = 3
+# With less than this weight where the two differ, the stack has not clearly won a frame.
+_MOSTLY = 0.7
 # The method takes most of the time. It runs on a frame only if the risk of some region could fall by this
 # much: on the frame's difference from the background, or further on the frame alone.
 _WORTH_IT = np.array([0.08, 0.05], np.float32)
@@ -63,12 +66,16 @@ def wiener_freedom(denoised: Array, grids: int = 4) -> Array:
     return 1 / (1 / (gains + _FLAT)).mean(0)
 
 
-def prospect(frame: Array, is_data: Array, together: Candidate, background: Candidate) -> Prospect:
+def prospect(
+    frame: Array, is_data: Array, together: Candidate, background: Candidate, must_try: Array
+) -> Prospect:
     """It predicts a method's risk from the coefficients that rise above the noise, without running it."""
 
     def risk_of(candidate: Candidate, cost: Callable[[Array], Array]) -> Array:
         residual = jnp.where(is_data, frame - candidate.image, 0)
-        return (candidate.freedom + _over_blocks(cost, residual, 2, "constant").mean(0)).clip(max=_BEYOND_NOISE)
+        return (candidate.freedom + _over_blocks(cost, residual, 2, "constant").mean(0)).clip(
+            max=_BEYOND_NOISE
+        )
 
     def cost_to_method(energy: Array) -> Array:
         # On photographs, the weak coefficients cost at least as much as the strong ones.
@@ -81,19 +88,20 @@ def prospect(frame: Array, is_data: Array, together: Candidate, background: Cand
     is_data = is_data.any(-1, keepdims=True)
     gains = is_data * jnp.concatenate([now - on_background, jnp.minimum(now, on_background) - alone], -1)
     suits_background, suits_alone = _pooled(gains).reshape(-1, 2).max(0) > _WORTH_IT
-    # On a repeating pattern, a method has half the predicted risk.
-    suits_alone |= (is_data * (2 * together.freedom - alone)).sum() > 0
+    suits_alone |= must_try & ~suits_background
     is_alone = suits_alone | ((is_data * (2 * on_background - alone)).sum() > 0)
     base = jax.tree.map(lambda part: jnp.where(is_alone, 0, part), background)
     return Prospect(suits_background | suits_alone, is_alone, base, jax.lax.stop_gradient(hidden))
 
 
-def mixed(frame: Array, is_data: Array, together: Candidate, hope: Prospect, own: Candidate) -> Array:
-    """`own` is what the method made of the frame without `hope.base`.
+def mixed(
+    frame: Array, is_data: Array, together: Candidate, hope: Prospect, own: Candidate
+) -> tuple[Array, Array]:
+    """The mixture, and whether the frame alone has a large part in it.
 
-    Where the risks differ by less than their estimates can show, the prior decides. Against the frame alone,
-    it takes a good denoiser's risk to be its degrees of freedom (Tweedie's formula), and blames the stack for
-    any larger disagreement. The stack has no weight where its freedom is infinite.
+    `own` is what the method made of the frame without `hope.base`. Where the risks differ by less than their
+    estimates can show, the prior decides. Against the frame alone, it takes a good denoiser's risk to be its
+    degrees of freedom (Tweedie's formula). The stack has no weight where its freedom is infinite.
     """
     own = jax.tree.map(jnp.add, hope.base, own)
     is_known, axes = jnp.isfinite(together.freedom), frame.ndim - 1
@@ -101,10 +109,10 @@ def mixed(frame: Array, is_data: Array, together: Candidate, hope: Prospect, own
     misfit = (frame - own.image) ** 2 - (frame - together.image) ** 2
     lead = jnp.where(is_data & is_known, misfit + 2 * (own.freedom - freedom), 0).sum(-1, keepdims=True)
     own_risk = jnp.maximum(own.freedom, hope.least_risk)
-    disagreement = local_mean((change**2).mean(-1, keepdims=True) - 2 * own_risk, octaves=2).clip(0)
-    prior = jnp.where(hope.is_alone, _PRIOR * jnp.log(own_risk / (freedom + disagreement + 1e-6)), _FOR_EVENTS)
+    prior = hope.is_alone * _PRIOR * jnp.log(own_risk / (freedom + _FLAT / 2))
     pixels = (1.5 * 2 ** _OCTAVES[axes]) ** axes  # that a box would need, to be as steady as the tent
-    return own.image + jax.nn.sigmoid(prior + pixels * _pooled(lead) / 4).astype(frame.dtype) * change
+    weight = jax.nn.sigmoid(prior + pixels * _pooled(lead) / _TEMPERATURE).astype(frame.dtype)
+    return own.image + weight * change, hope.is_alone & ((is_data * (_MOSTLY - weight) * change**2).sum() > 0)
 
 
 def _pooled(values: Array) -> Array:
@@ -119,26 +127,33 @@ def _over_blocks(function: Callable[[Array], Array], picture: Array, grids: int,
     *shape, channels = picture.shape
     side, dtype, axes = _BLOCK[len(shape)], picture.dtype, len(shape)
     counts = [-(-(length + side // 2) // side) for length in shape]
-    padding = [(side // 2, count * side - length) for count, length in zip(counts, shape, strict=True)]
+    planes = jnp.tensordot(colour_basis(channels).astype(dtype), picture, (1, -1))
     padded = jnp.pad(
-        jnp.tensordot(colour_basis(channels).astype(dtype), picture, (1, -1)), [(0, 0), *padding], beyond
+        planes,
+        [(0, 0), *((side // 2, n * side - length) for n, length in zip(counts, shape, strict=True))],
+        beyond,
+    )
+    starts = (
+        side
+        // 2
+        * np.array([[y ^ x] * (axes - 2) + [y, x] for y, x in ((0, 0), (1, 1), (0, 1), (1, 0))[:grids]])
     )
 
-    def on_grid(start: Array) -> Array:
-        blocks = jax.lax.dynamic_slice(
-            padded, (np.int32(0), *start), (channels, *(count * side for count in counts))
-        )
-        blocks = blocks.reshape(channels, *(n for count in counts for n in (count, side)))
-        for axis in range(axes):
-            blocks = jnp.tensordot(blocks, cosine_basis(side).astype(dtype), (axis + 2, 1))
-        blocks = blocks.reshape(channels, *counts, -1)
-        means = function(blocks.at[..., 0].set(_above_neighbours(blocks[..., 0])) ** 2).mean((0, -1))
-        for axis in range(axes):
-            means = means.repeat(side, axis)
-        return jax.lax.dynamic_slice(means, side // 2 - start, shape)[..., None]
+    def part(array: Array, start: np.ndarray, sides: Any) -> Array:
+        return array[..., *map(slice, start, start + sides)]
 
-    starts = [[y ^ x] * (axes - 2) + [y, x] for y, x in ((0, 0), (1, 1), (0, 1), (1, 0))[:grids]]
-    return jax.lax.map(on_grid, np.array(starts, np.int32) * (side // 2))
+    blocks = jnp.stack([part(padded, start, side * np.array(counts)) for start in starts])
+    blocks = blocks.reshape(grids * channels, *(n for count in counts for n in (count, side)))
+    blocks = blocks.transpose(*range(2, 2 * axes + 1, 2), 0, *range(1, 2 * axes, 2)).reshape(side**axes, -1)
+    cosines = functools.reduce(np.kron, [cosine_basis(side)] * axes).astype(dtype)
+    coarse = _above_neighbours((cosines[0] @ blocks).reshape(-1, *counts))
+    sums = function((cosines[1:] @ blocks) ** 2).sum(0) + function(coarse**2).ravel()
+    means = jax.lax.optimization_barrier(sums.reshape(grids, channels, *counts).mean(1) / side**axes)
+    for axis in range(axes):
+        means = means.repeat(side, axis + 1)
+    return jnp.stack(
+        [part(grid, side // 2 - start, shape) for grid, start in zip(means, starts, strict=True)]
+    )[..., None]
 
 
 def _above_neighbours(means: Array) -> Array:

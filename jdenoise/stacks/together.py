@@ -23,7 +23,8 @@ from jdenoise.stacks.risk import Candidate
 
 # A frame repeats others if they leave less than this of its noise's variance unexplained.
 _LEAST_OWN = 0.02
-# The busier a stack is, the more events are too faint to find. They add this much of the others' error anywhere.
+# The busier a stack is, the more events are too faint to find. They add this fraction of the
+# others' mean error to every pixel.
 _UNSEEN = 0.05
 
 
@@ -49,7 +50,7 @@ class Components(NamedTuple):
 def decomposed(
     frames: Array, is_data: Array, extent: Array, tails: ArrayLike, level: Array
 ) -> tuple[Components, Share]:
-    """Beyond `extent`, each frame is its own mirror image. The noise is 1 at most, and 1 over `level` in truth.
+    """Beyond `extent`, each frame is its own mirror image. The noise counts as 1, and is 1 over `level`.
 
     A frame with no data takes no part. Nor does a copy of the frame before it, which gets that one's share.
     """
