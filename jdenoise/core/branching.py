@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jdenoise.core.backends import map_batched
+from jdenoise.core.checks import is_traced
 
 
 @custom_vmap
@@ -29,6 +30,13 @@ def rarely(needed: Array, alternative: Callable[[], Any], usual: Any) -> Any:
         return jax.tree.map(lambda one, other: jnp.where(needed, one, other), alternative(), usual)
 
     return jax.lax.cond(any_in_batch(needed), chosen, lambda: usual)
+
+
+def when(needed: Any, alternative: Callable[[], Any], usual: Any) -> Any:
+    """Like `rarely`. Outside a trace it is a plain `if`, so `alternative` need not be traceable."""
+    if is_traced(needed):
+        return rarely(needed, alternative, usual)
+    return alternative() if needed else usual
 
 
 def only_if(flag: Any, function: Callable[[Any], Any], value: Any) -> Any:

@@ -103,7 +103,7 @@ def plan_grid(
 
     sides = ([axis.fitted_side(more) for more in ([0] if tile else [0, 1])] for axis in axes)
     if is_round and not tile:
-        sides = ([round_size(side, 4) for side in own] for own in list(sides))
+        sides = ([round_size(side, 8) for side in own] for own in list(sides))
     grids = list(map(grid, itertools.product(*sides)))
     if footprint.padding is not None and len(shape) == 2 and not tile:
         shared = (

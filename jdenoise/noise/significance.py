@@ -41,13 +41,13 @@ _DEVIATION_PER_SIZE = (np.pi / 2) ** 0.5  # of Gaussian noise, over its mean abs
 
 
 def with_significant(
-    noisy: Array, denoised: Array, sigma: Any, colours: Any, is_data: Any, extent: Any, margin: float = 1.0
+    noisy: Array, denoised: Array, sigma: Any, colours: Any, is_data: Any, extent: Any, margin: float = 0.0
 ) -> Array:
     """`denoised` with what is significant in `noisy`, whose noise should be white with deviation `sigma`.
 
     Both are `(*spatial, channels)`, with padding beyond `extent`. Each plane of a volume is treated alone,
     in the mixtures of channels that the orthogonal matrix `colours` has as rows. A derivative holds the
-    support fixed. `margin` is a factor on the thresholds.
+    support fixed. What exceeds a threshold by less than the fraction `margin` does not count.
     """
     *_, height, width, channels = noisy.shape
     rows, columns = jnp.indices((height, width), sparse=True)
@@ -87,7 +87,8 @@ def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any, ma
         noise = _deviation(removed, detail, has_ground, sigma * float(kernel @ kernel), weights, scale)
         peak = jnp.minimum(abs(detail) - _UNEVENNESS * unevenness, abs(removed) / _LEAST_LOST)
         size = jnp.maximum(abs(removed) / _FOR_RESIDUALS, peak)
-        support = _smoothed(_smoothed((size / (margin * threshold * noise) - 1).clip(0, 1)))
+        excess = (size / (threshold * noise) - 1).clip(0, 1)
+        support = _smoothed(_smoothed(excess * (excess / margin - 1).clip(0, 1) if margin else excess))
         sharp = (support / _SHARP - 1).clip(0, 1) * residual
         rest = _smoothed(residual - sharp)
         smooth = (support / _SMOOTH).clip(0, 1) * rest

@@ -58,7 +58,7 @@ class Prospect(NamedTuple):
 
 
 def wiener_freedom(denoised: Array, grids: int = 4) -> Array:
-    """The degrees of freedom of the Wiener filter on local cosines that would give this result.
+    """Where a result's degrees of freedom lie, up to a factor: the Wiener gain of its local cosines.
 
     It is the harmonic mean over shifted grids of blocks, so that an edge counts only where it is.
     """

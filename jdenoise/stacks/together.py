@@ -26,6 +26,8 @@ _LEAST_OWN = 0.02
 # The busier a stack is, the more events are too faint to find. They add this fraction of the
 # others' mean error to every pixel.
 _UNSEEN = 0.05
+# Below this fraction of an equal part in the background, a frame may have a faint scene that nothing holds.
+_UNRELATED, _UNSEEN_SCENE = 0.05, 0.02
 
 
 @exportable
@@ -36,6 +38,7 @@ class Share(NamedTuple):
     shift: Array
     weights: Array  # of the components
     events: Candidate
+    is_unrelated: Array  # whether it has next to nothing of the background
     is_mixture: Array  # whether the frame is a sum of others, as an interpolated one is
 
 
@@ -74,13 +77,15 @@ def decomposed(
     rest = frames - jnp.tensordot(basis, jnp.tensordot(basis, frames, 1), (0, 0))
     rest = map_batched(functools.partial(with_light_tails, tails=tails), rest)
     image, freedom = events(rest * is_inside, is_present.sum())
-    found = Candidate(image, freedom + _UNSEEN * freedom.mean(where=is_present & is_inside))
     leverages = (basis**2).sum(0)
+    is_unrelated = leverages * is_present.sum() < _UNRELATED
+    unseen = _UNSEEN * freedom.mean(where=is_present & is_inside) + _UNSEEN_SCENE * is_unrelated
+    found = Candidate(image, freedom + unseen.reshape(is_present.shape).astype(freedom.dtype))
     coverage = (jnp.tensordot(leverages, is_data.all(-1, keepdims=True), 1) + 1e-3) / (leverages.sum() + 1e-3)
     # Without the events, or the background would show a faint copy of them in every frame.
     components = Components(jnp.tensordot(basis, frames - found.image, 1), basis.any(1), coverage)
     return components, jax.tree.map(
-        lambda part: part[originals], Share(means, shifts, basis.T, found, is_mixture)
+        lambda part: part[originals], Share(means, shifts, basis.T, found, is_unrelated, is_mixture)
     )
 
 

@@ -14,7 +14,7 @@ from skimage import data
 
 import jdenoise as jd
 from jdenoise.imaging.pictures import Picture
-from jdenoise.inference import runs
+from jdenoise.inference import runs, threads
 from jdenoise.inference.sampling import sample_of_stack, sampled_frames
 from jdenoise.stacks.drift import drift
 from tests import pictures
@@ -72,10 +72,59 @@ def test_what_hides_the_background_in_one_frame_shows_no_ghost_of_it():
     assert abs((error * detail).sum() / (detail**2).sum()) < 0.05
 
 
+def test_a_flat_cover_over_texture_is_as_smooth_as_alone():
+    clean, inside = np.stack([data.grass()[:SIDE, :SIDE]] * FRAMES).astype("f4"), np.s_[6:10, 15:49, 15:49]
+    clean[6:10, 10:54, 10:54] = 128
+    assert gain_db(together(noisy(clean), sigma=SIGMA)[inside], alone(noisy(clean))[inside], 128) > -1
+
+
+def test_a_flash_of_a_few_pixels_keeps_as_much_as_alone():
+    flashes = np.stack([spot(8 + 3 * k, 10 + 11 * k % 45) ** 4 for k in range(FRAMES)]).astype("f4")
+    kept, single = (
+        (way(noisy(STILL) + 5 * SIGMA * flashes) - STILL)[flashes == 1].mean() for way in (together, alone)
+    )
+    assert kept > 0.9 * single
+
+
+def test_doubled_frames_count_once():
+    stack = np.repeat(noisy(STILL[::2]), 2, 0)
+    assert gain_db(together(stack), stack.mean(0), STILL) > 0.5
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_interpolated_frames_are_taken_alone(dtype):
+    some = noisy(STILL[:9])
+    stack = np.stack([some[:-1], (some[:-1] + some[1:]) / 2], 1).reshape(STILL.shape).astype(dtype)
+    assert gain_db(together(stack), alone(stack, sigma=None), STILL) > -0.5
+
+
+def test_a_clean_animation_changes_by_no_more_than_its_rounding():
+    grass = data.grass()[:128, :128].astype("f4")
+    frames = np.stack(
+        [ndimage.shift(grass, (0.3 * k, 0.7 * k), order=1)[-SIDE:, -SIDE:] for k in range(FRAMES)]
+    )
+    assert rms(together(frames.round()), frames.round()) < 0.5
+
+
+def test_a_few_fewer_frames_and_pixels_compile_nothing(caplog):
+    stack = noisy(STILL)
+    together(stack)
+    with jax.log_compiles():
+        result = together(stack[:13, :-1, :-3])
+    assert not caplog.records and gain_db(result, stack[:13, :-1, :-3].mean(0), SCENE[:-1, :-3]) > 0.5
+
+
+def test_progress_is_told_within_a_window(monkeypatch):
+    monkeypatch.setattr(threads, "_REPORT_SECONDS", 1e-4)
+    steps = []
+    together(noisy(STILL), progress=lambda done, total: steps.append(done / total))
+    assert len(steps) > 5 and steps == sorted(set(steps)) and steps[-1] == 1
+
+
 def test_drift_is_found_and_followed():
     shifts = np.random.default_rng(0).integers(-1, 3, (FRAMES, 2)).cumsum(0) // 2
     clean = np.stack([np.roll(data.coins(), shift, (0, 1))[150:214, 30:94] for shift in shifts]).astype("f4")
-    found = jax.jit(drift)(noisy(clean)[..., None] / SIGMA)
+    found = jax.jit(drift)(noisy(clean)[..., None] / SIGMA, np.ones(FRAMES, bool), np.array([SIDE, SIDE]))
     np.testing.assert_array_equal(found - found[0], shifts - shifts[0])
     assert gain_db(together(noisy(clean)), alone(noisy(clean)), clean) > 3
 
@@ -155,6 +204,15 @@ def test_shot_noise_is_found_as_the_light_fades():
     np.testing.assert_allclose(noise.deviation(tones), camera.deviation(tones), rtol=0.12)
 
 
+def test_shot_noise_is_found_where_all_bright_objects_are_small():
+    photons = 4 + 12 * sum(
+        spot(row, column) for row, column in np.random.default_rng(1).uniform(0, SIDE, (16, 2))
+    )
+    stack = np.random.default_rng(0).poisson(photons, STILL.shape) + noisy(0 * STILL) / 30
+    deviations = jd.estimate_noise(stack, stack_axis=0).deviation(np.array([[4.0], [12.0]]))
+    np.testing.assert_allclose(deviations.mean(1), [2.06, 3.5], rtol=0.25)
+
+
 def test_a_very_long_stack_is_sampled_in_runs_from_end_to_end():
     frames = np.broadcast_to(np.arange(10**6)[:, None, None], (10**6, 100, 100))
     stack = Picture.of(frames, None, stack_axis=0)
@@ -215,7 +273,7 @@ LONG = np.stack([SCENE + 2 * k for k in range(2 * FRAMES - 8)])
 def test_a_long_recording_goes_in_runs_and_the_same_through_dask(short_runs):
     stack, steps = noisy(LONG), []
     result = together(stack, progress=lambda done, total: steps.append(done / total))
-    assert steps == [0.5, 1] and gain_db(result, stack, LONG) > 10 * np.log10(FRAMES)
+    assert 0.5 in steps and steps[-1] == 1 and gain_db(result, stack, LONG) > 10 * np.log10(FRAMES)
     lazy = together(da.from_array(stack, (5, 32, SIDE)))
     assert lazy.chunksize == (5, 32, SIDE)
     np.testing.assert_allclose(lazy.compute(), result, atol=1e-3)
