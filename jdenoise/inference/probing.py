@@ -20,6 +20,8 @@ from jdenoise.stacks.together import inside
 _HEADROOM = 1.02
 # One of so many runs is probed, by noise of this deviation. To probe them all would double the time.
 _PROBED, _PROBE = 8, 0.05
+# So is a picture whose freedom differs from that of the last probed one by this factor, as after a cut.
+_UNLIKE = 2
 
 
 class Calibration(NamedTuple):
@@ -27,11 +29,12 @@ class Calibration(NamedTuple):
 
     runs: Any
     factor: Any  # from `wiener_freedom` to the method's own degrees of freedom, at the last probe
+    freedom: Any  # the mean of `wiener_freedom` there
     report: Report
 
     @classmethod
     def start(cls) -> Self:
-        return cls(np.int32(0), np.float32(1), run(Report.exact))
+        return cls(np.int32(0), np.float32(1), np.float32(1), run(Report.exact))
 
 
 class ProbedMethod(Module):
@@ -60,10 +63,12 @@ class ProbedMethod(Module):
             response = self._denoised(white + probe, is_whole).image - solution.image
             return run(_factor, response, probe, freedom, self.extent)
 
-        factor = when(known.runs % _PROBED == 0, measured, known.factor)
+        mean = freedom.mean().astype(np.float32)
+        is_unlike = (mean > _UNLIKE * known.freedom) | (known.freedom > _UNLIKE * mean)
+        factor, mean = when((known.runs % _PROBED == 0) | is_unlike, lambda: (measured(), mean), known[1:3])
         report = run(Report.merge, known.report, run(Report.worst, solution.report))
         result = Candidate(solution.image, factor.astype(freedom.dtype) * freedom)
-        return Calibration(known.runs + 1, factor, report), result
+        return Calibration(known.runs + 1, factor, mean, report), result
 
     def _denoised(self, white: Array, is_whole: Any) -> Solution:
         solution = run(ProbedMethod._solved, self, white)
