@@ -1,6 +1,6 @@
 """Stacks: quality and time beside other ways to denoise them, and how both scale with the frames.
 
-python -m benchmarks.stacks --cube SAMSON.npz --length --limits
+python -m benchmarks.stacks --cube SAMSON.npz --length --busy
 """
 
 import argparse
@@ -87,9 +87,9 @@ def compare(name: str, noisy: np.ndarray, clean: np.ndarray) -> None:
     print_table(f"{name}, {noisy.shape}", ("method", "dB", "warm s", "first call s"), rows)
 
 
-def limits(method: str) -> None:
-    """What a stack's model of a still background does not describe, at sigma 15 on 16 frames of 128x128."""
-    scene, frames, part = data.camera().astype(np.float32), range(16), np.s_[:, 100:228, 170:298]
+def busy(method: str) -> None:
+    """What a still background does not describe, at sigma 15 on 16 frames of 256x256."""
+    scene, frames, part = data.camera().astype(np.float32), range(16), np.s_[:, 128:384, 128:384]
     bricks = data.brick().astype(np.float32)
     covered = np.stack([scene for _ in frames])[part]
     covered[6:10, 24:104, 24:104] = 120
@@ -102,13 +102,13 @@ def limits(method: str) -> None:
     rows = []
     for name, (clean, scored) in cases.items():
         noisy = jd.add_noise(clean, 15)
-        results = (
-            jd.denoise(noisy, method, sigma=15, stack_axis=0),
-            jd.denoise(noisy, method, sigma=15, batch_axis=0),
+        stacked, alone = (
+            timed(functools.partial(jd.denoise, noisy, method, sigma=15, **{axis: 0}))
+            for axis in ("stack_axis", "batch_axis")
         )
-        stacked, alone = (np.sqrt(np.mean((x - clean)[scored] ** 2)) for x in results)
-        rows.append((name, f"{stacked:.2f}", f"{alone:.2f}", f"{20 * np.log10(stacked / alone):.1f}"))
-    print_table("Root mean square error", ("movie", "as a stack", "each frame alone", "dB lost"), rows)
+        errors = (np.sqrt(np.mean((run.result - clean)[scored] ** 2)) for run in (stacked, alone))
+        rows.append((name, *(f"{error:.2f}" for error in errors), f"{stacked.warm / alone.warm:.2f}"))
+    print_table("Busy movies", ("movie", "error as a stack", "and alone", "time, over that alone"), rows)
 
 
 def recording(frames: int, method: str) -> tuple[float, float]:
@@ -126,16 +126,18 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cube", type=Path, help="compare methods, also on this file's array `cube`")
     parser.add_argument("--length", action="store_true", help="100 and 1,000 frames of 512x512")
-    parser.add_argument("--limits", action="store_true", help="movies that are better taken frame by frame")
-    parser.add_argument("--method", default="best", help="for --length and --limits")
+    parser.add_argument(
+        "--busy", action="store_true", help="movies in which much moves, beside their frames alone"
+    )
+    parser.add_argument("--method", default="best", help="for --length and --busy")
     arguments = parser.parse_args()
     if arguments.cube:
         generator = np.random.default_rng(0)
         compare("Movie", *movie(generator))
         compare("Cube", *cube(generator, arguments.cube))
         compare("Diffusion MRI", *diffusion_scan(generator))
-    if arguments.limits:
-        limits(arguments.method)
+    if arguments.busy:
+        busy(arguments.method)
     if arguments.length:
         found = {count: in_fresh_process(recording, count, arguments.method)[0] for count in (100, 1000)}
         table = [(count, f"{seconds:.3f}", f"{memory:.0f}") for count, (seconds, memory) in found.items()]

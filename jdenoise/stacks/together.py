@@ -27,7 +27,7 @@ _LEAST_OWN = 0.02
 # others' mean error to every pixel.
 _UNSEEN = 0.05
 # Below this fraction of an equal part in the background, a frame may have a faint scene that nothing holds.
-_UNRELATED, _UNSEEN_SCENE = 0.05, 0.02
+_UNRELATED, _UNSEEN_SCENE = 0.05, 0.06
 
 
 @exportable
