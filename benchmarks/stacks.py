@@ -126,9 +126,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cube", type=Path, help="compare methods, also on this file's array `cube`")
     parser.add_argument("--length", action="store_true", help="100 and 1,000 frames of 512x512")
-    parser.add_argument(
-        "--busy", action="store_true", help="movies in which much moves, beside their frames alone"
-    )
+    parser.add_argument("--busy", action="store_true", help="movies in which much moves")
     parser.add_argument("--method", default="best", help="for --length and --busy")
     arguments = parser.parse_args()
     if arguments.cube:
