@@ -7,12 +7,14 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 import jdenoise as jd
+
+Item = TypeVar("Item")
 
 
 class Timing(NamedTuple):
@@ -64,6 +66,18 @@ def read_grey(path: Path) -> np.ndarray:
         sys.exit(f"error: {path} is missing")
     with Image.open(path) as image:
         return np.asarray(image.convert("L"), np.float32)
+
+
+def paper_image(folder: Path, name: str) -> np.ndarray:
+    """One of the paper's five, from the folder or its subfolder `paper`."""
+    return read_grey((folder / "paper" if (folder / "paper").is_dir() else folder) / f"{name}.png")
+
+
+def with_progress(items: Sequence[Item], description: str) -> Iterable[Item]:
+    """On a terminal, a bar on stderr follows the items."""
+    from rich import console, progress
+
+    return progress.track(items, description, console=console.Console(stderr=True), transient=True)
 
 
 def clipped_psnr(image: np.ndarray, clean: np.ndarray) -> float:

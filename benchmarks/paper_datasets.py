@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import jdenoise as jd
-from benchmarks.common import print_table
+from benchmarks.common import print_table, with_progress
 from jdenoise.errors import InputError
 from jdenoise.imaging.files import read_picture
 from jdenoise.imaging.folders import image_paths
@@ -70,7 +70,7 @@ def scores(image: np.ndarray, clean: np.ndarray) -> tuple[float, float, float]:
 
 def mean_scores(paths: list[Path], noise: int, methods: dict[str, Method]) -> list[str]:
     results = []
-    for seed, path in enumerate(paths):
+    for seed, path in enumerate(with_progress(paths, f"{paths[0].parent.name}, {noise}% noise")):
         pixels = read_picture(path)
         if pixels.dtype != np.uint8:
             raise InputError(f"{path} holds {pixels.dtype}, but the paper's noise is defined on 8-bit images")

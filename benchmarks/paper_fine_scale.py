@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from skimage import restoration
 
-from benchmarks.common import print_table, read_grey
+from benchmarks.common import paper_image, print_table, with_progress
 from jdenoise.imaging.metrics import psnr, rrmse, ssim
 from jdenoise.imaging.noise import add_percent_noise
 from jdenoise.pde import ROF, Diffusion, Explicit, Implicit, PeronaMalik
@@ -59,7 +59,8 @@ def best_step(one_step: Diffusion, steps: int, noisy: Array, clean: Array) -> tu
 
     def advance(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         u, best, least_error, sound = carry
-        u, converged, _ = one_step.solve(u)
+        solution = one_step.solve(u)
+        u, converged = solution.image, solution.converged
         error = rrmse(u, clean)
         better = error < least_error
         return u, jnp.where(better, u, best), jnp.where(better, error, least_error), sound & converged
@@ -112,7 +113,7 @@ def compare(row: Row, folder: Path, options: argparse.Namespace) -> list[list[st
 @functools.cache
 def image_pair(folder: Path, name: str, noise: str) -> tuple[np.ndarray, np.ndarray]:
     """The clean image, and a copy with the RRMSE that the paper prints for this nominal noise level."""
-    clean = read_grey(folder / f"{name}.png")
+    clean = paper_image(folder, name)
     start = next(row for row in printed_figures() if (row["method"], row["noise"]) == ("noisy", noise))
     return clean, add_percent_noise(clean, first_figure(start[name]))
 
@@ -126,6 +127,16 @@ def first_figure(cell: str) -> float:
     return float(cell.partition("/")[0])
 
 
+def is_chosen(row: Row, options: argparse.Namespace) -> bool:
+    numbers = {"tau": options.tau, "parameter": options.parameter}
+    return (
+        row["test"] in options.tests
+        and row["method"] in options.methods
+        and row["noise"] in (options.noise or [row["noise"]])
+        and all(not wanted or float(row[name] or "nan") in wanted for name, wanted in numbers.items())
+    )
+
+
 def main() -> None:
     rows = printed_figures()
     methods = list(dict.fromkeys(row["method"] for row in rows))
@@ -134,10 +145,12 @@ def main() -> None:
     parser.add_argument("--tests", nargs="+", choices=("1", "2"), default=("1", "2"))
     parser.add_argument("--images", nargs="+", choices=IMAGES, default=IMAGES)
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    parser.add_argument("--noise", nargs="+", choices=("20", "40"), help="in percent")
+    parser.add_argument("--tau", nargs="+", type=float)
+    parser.add_argument("--parameter", nargs="+", type=float, help="lam or beta")
     parser.add_argument("--gradient", choices=("face", "cell"), default="face")
     parser.add_argument("--time-factor", type=float, default=1.0, help="multiplies the paper's final time")
     options = parser.parse_args()
-    folder = options.data / "paper" if (options.data / "paper").is_dir() else options.data
 
     for method, package in NEEDS.items():
         if method in options.methods and importlib.util.find_spec(package) is None:
@@ -145,9 +158,12 @@ def main() -> None:
             options.methods.remove(method)
 
     header = ["noise", "method", "tau", "lam or beta", "source", *options.images, "gap"]
-    for test in options.tests:
-        chosen = [row for row in rows if row["test"] == test and row["method"] in options.methods]
-        table = [line for row in chosen for line in compare(row, folder, options)]
+    chosen = [row for row in rows if is_chosen(row, options)]
+    if not chosen:
+        parser.error("the paper has no such row")
+    for test in dict.fromkeys(row["test"] for row in chosen):
+        own = with_progress([row for row in chosen if row["test"] == test], f"Test {test}")
+        table = [line for row in own for line in compare(row, options.data, options)]
         print_table(f"Test {test}: RRMSE in % / SSIM / PSNR in dB", header, table)
     print(f"\ngap: the largest relative difference in RRMSE on {', '.join(SAME_AS_THE_PAPER)}.")
     print("*: a step was past the stability limit, or did not converge.")

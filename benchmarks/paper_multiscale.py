@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jdenoise as jd
-from benchmarks.common import print_table, read_grey
+from benchmarks.common import paper_image, print_table, with_progress
 from jdenoise.imaging.noise import add_percent_noise
 from jdenoise.multiscale import CosineBasis, FixedBasis, ImageBasis, Multiscale, SpectralBasis
 from jdenoise.pde import ROF, Diffusion
@@ -26,6 +26,7 @@ from jdenoise.pde import ROF, Diffusion
 SIZES = (1, 2, 4, 8, 12, 16)
 STEPS, TAU, BETA = 10, 3.0, 1e-5
 IMAGES = ("house", "peppers", "barbara", "baboon", "boat")
+ROWS = ("Ms0", "Ms", *(f"{basis}{size}" for basis in ("AMs", "GMs") for size in SIZES))
 
 
 def printed_figures() -> dict[tuple[int, int, str], dict[str, str]]:
@@ -35,22 +36,25 @@ def printed_figures() -> dict[tuple[int, int, str], dict[str, str]]:
     return {(int(row["noise"]), int(row["cell"]), row["method"]): row for row in rows}
 
 
-def errors_by_method(clean: np.ndarray, noisy: np.ndarray, cell: int) -> Iterator[tuple[str, float]]:
+def errors_by_method(
+    clean: np.ndarray, noisy: np.ndarray, cell: int, rows: list[str]
+) -> Iterator[tuple[str, float]]:
     def errors(basis: ImageBasis | CosineBasis | FixedBasis) -> list[float]:
         model = Diffusion(ROF(BETA), Multiscale(basis, cell), tau=TAU, steps=STEPS)
         return (100 * jax.vmap(jd.rrmse, (0, None))(model.trajectory(noisy), clean)).tolist()
 
     # The paper counts the noisy image as a step: where a method does worse, it prints the noise level.
     untouched = 100 * float(jd.rrmse(noisy, clean))
-    image_errors = errors(ImageBasis())
-    yield "Ms0", image_errors[0]
-    yield "Ms", min(untouched, *image_errors)
-    for size in SIZES:
-        yield f"AMs{size}", min(untouched, *errors(CosineBasis(size)))
+    spectral = [int(row[3:]) for row in rows if row.startswith("GMs")]
     # Each smaller spectral basis is the start of the largest.
-    eigenvectors = Multiscale(SpectralBasis(max(SIZES)), cell).local_functions(noisy)
-    for size in SIZES:
-        yield f"GMs{size}", min(untouched, *errors(FixedBasis(eigenvectors[:, :, :size])))
+    eigenvectors = Multiscale(SpectralBasis(max(spectral)), cell).local_functions(noisy) if spectral else None
+    for row in rows:
+        if row.startswith("Ms"):
+            steps = errors(ImageBasis())
+        else:
+            size = int(row[3:])
+            steps = errors(CosineBasis(size) if row[0] == "A" else FixedBasis(eigenvectors[:, :, :size]))
+        yield row, steps[0] if row == "Ms0" else min(untouched, *steps)
 
 
 def beside(ours: float, printed: str) -> str:
@@ -59,16 +63,17 @@ def beside(ours: float, printed: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path, help="the folder that holds paper/peppers.png and the others")
+    parser.add_argument("data", type=Path, help="the folder that holds peppers.png and the others")
     parser.add_argument("--images", nargs="+", choices=IMAGES, default=["peppers", "baboon", "boat"])
     parser.add_argument("--noise", nargs="+", type=int, choices=(20, 40), default=[20, 40])
     parser.add_argument("--cells", nargs="+", type=int, choices=(16, 32), default=[16, 32])
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     parser.add_argument("--method", nargs="+", help="names, or paths of saved models")
     options = parser.parse_args()
 
     printed = printed_figures()
     header = ["method", *options.images]
-    cleans = {name: read_grey(options.data / "paper" / f"{name}.png") for name in options.images}
+    cleans = {name: paper_image(options.data, name) for name in options.images}
     for noise in options.noise:
         noisy = {
             name: add_percent_noise(clean, float(printed[noise, 0, "noisy"][name]))
@@ -76,15 +81,16 @@ def main() -> None:
         }
         if options.method:
             rows = {method: [method] for method in options.method}
-            for method, (name, clean) in itertools.product(options.method, cleans.items()):
+            runs = list(itertools.product(options.method, cleans.items()))
+            for method, (name, clean) in with_progress(runs, f"{noise}% noise"):
                 error = 100 * float(jd.rrmse(jd.denoise(noisy[name], method), clean))
                 rows[method].append(beside(error, printed[noise, 16, "GMs4"][name]))
             print_table(f"{noise}% noise: RRMSE in %, blind / the paper's GMs4", header, rows.values())
             continue
         for cell in options.cells:
             rows = {}
-            for name, clean in cleans.items():
-                for method, error in errors_by_method(clean, noisy[name], cell):
+            for name, clean in with_progress(list(cleans.items()), f"{noise}% noise, cells of {cell}"):
+                for method, error in errors_by_method(clean, noisy[name], cell, options.rows):
                     rows.setdefault(method, [method]).append(
                         beside(error, printed[noise, cell, method][name])
                     )

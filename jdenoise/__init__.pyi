@@ -18,6 +18,7 @@ from .inference.evaluation import evaluate as evaluate
 from .inference.measuring import estimate_noise as estimate_noise
 from .inference.measuring import estimate_sigma as estimate_sigma
 from .inference.pipeline import denoise as denoise
+from .inference.pipeline import estimate_error as estimate_error
 from .inference.restoration.edge import restore as restore
 from .inference.restoration.method import PlugAndPlay as PlugAndPlay
 from .linear.forward import Blur as Blur
@@ -29,6 +30,8 @@ from .multiscale import Multiscale as Multiscale
 from .multiscale import NeuralBasis as NeuralBasis
 from .multiscale import SpectralBasis as SpectralBasis
 from .multiscale.bases import Basis as Basis
+from .neural.bank import FilterBank as FilterBank
+from .neural.bank_conductance import BankConductance as BankConductance
 from .neural.hybrid import NeuralConductance as NeuralConductance
 from .neural.hybrid import ParameterMaps as ParameterMaps
 from .neural.networks import SmallCNN as SmallCNN
@@ -58,4 +61,5 @@ from .storage.saving import load as load
 from .storage.saving import save as save
 from .training.calibration import calibrate as calibrate
 from .training.fitting import fit as fit
+from .training.layer import Layer as Layer
 from .training.parameters import learnable as learnable

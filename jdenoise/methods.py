@@ -13,7 +13,7 @@ from jdenoise.storage.saving import load
 Kind = Literal["grey", "colour", "volume"]
 
 LEARNED = ("best", "fast")
-NAMES = (*LEARNED, "ex-pm", "ex-rof", "im-pm", "im-rof", "eed", "ams", "gms", "ms", "nms")
+NAMES = (*LEARNED, "implicit", "ex-pm", "ex-rof", "im-pm", "im-rof", "eed", "ams", "gms", "ms", "nms")
 WEIGHTS = Path(__file__).parent / "weights"
 RUN_MODEL = "model.npz"  # in the folder of a training run
 
@@ -43,6 +43,8 @@ def _shipped(name: str, kind: Kind) -> Any:
             return load(WEIGHTS / "volume.npz").replace(planar=_shipped(name, "grey"))
         if name in LEARNED:
             return load(WEIGHTS / f"{name}-{kind}.npz")
+        if name == "implicit":
+            return load(WEIGHTS / "implicit-grey.npz")
         model = load(WEIGHTS / f"{name}.npz")
         if kind == "volume":
             # A voxel has six faces for a pixel's four. This keeps each step's strength and stability.

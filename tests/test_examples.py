@@ -29,4 +29,4 @@ def test_unrolled_deblurring_beats_its_start_on_another_picture():
 def test_gradients_reach_a_diffusion_layer_inside_a_network():
     network, losses = layer_in_network.main(steps=30, crop=16)
     assert np.mean(losses[-5:]) < 0.8 * losses[0]
-    assert np.exp(network.log_tau[...]) > 0.3
+    assert network.diffusion.model.tau > 0.3

@@ -1,7 +1,6 @@
 """jdenoise as a layer: a Flax network that segments noisy images, trained by a plain NNX loop."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
@@ -13,15 +12,11 @@ import jdenoise as jd
 
 class Segmenter(nnx.Module):
     def __init__(self, rngs: nnx.Rngs) -> None:
-        # Logarithms, so that no update can make them negative.
-        self.log_lam = nnx.Param(jnp.zeros(()))
-        self.log_tau = nnx.Param(jnp.log(0.2))
+        self.diffusion = jd.Layer(jd.Diffusion(jd.PeronaMalik(1.0), jd.AOS(), tau=0.2, steps=2))
         self.head = nnx.Conv(1, 1, (3, 3), rngs=rngs)
 
     def __call__(self, images: Array) -> Array:
-        lam, tau = jnp.exp(self.log_lam[...]), jnp.exp(self.log_tau[...])
-        layer = jd.Diffusion(jd.PeronaMalik(lam), jd.AOS(), tau=tau, steps=2)
-        return self.head(jax.vmap(layer)(images)[..., None])[..., 0]
+        return self.head(jax.vmap(self.diffusion)(images)[..., None])[..., 0]
 
 
 @nnx.jit
@@ -46,4 +41,4 @@ def main(steps: int = 200, crop: int = 48) -> tuple[Segmenter, list[float]]:
 
 if __name__ == "__main__":
     network, losses = main()
-    print(f"loss {losses[0]:.3f} -> {losses[-1]:.3f}, tau {np.exp(network.log_tau[...]):.2f}")
+    print(f"loss {losses[0]:.3f} -> {losses[-1]:.3f}, tau {network.diffusion.model.tau:.2f}")

@@ -17,11 +17,15 @@ from jdenoise.noise import estimation
 from jdenoise.training import run
 from jdenoise.training.config import read_config
 from jdenoise.training.experiment import build_trainer
-from train import noise_estimator, starts, volume
+from train import implicit, noise_estimator, starts, volume
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = {path.stem: path for path in [*sorted(methods.WEIGHTS.glob("*.npz")), estimation.WEIGHTS]}
-OWN_TASKS = {"volume": volume.build_trainer, "estimator": noise_estimator.build_trainer}
+OWN_TASKS = {
+    "volume": volume.build_trainer,
+    "estimator": noise_estimator.build_trainer,
+    "implicit-grey": implicit.build_trainer,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

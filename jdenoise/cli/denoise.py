@@ -15,10 +15,11 @@ from jdenoise.cli import cluster
 from jdenoise.cli.batch import Job, plan
 from jdenoise.cli.cache import use_compilation_cache
 from jdenoise.cli.console import describe, progress_bar, show, show_error, show_warning
+from jdenoise.cli.error_map import blank_map, error_map
 from jdenoise.cli.file_denoiser import FileDenoiser
-from jdenoise.cli.findings import Findings, check_figure
+from jdenoise.cli.findings import Findings, check_extra_output, check_figure
 from jdenoise.cli.options import Flag
-from jdenoise.errors import InputError
+from jdenoise.errors import InputError, JdenoiseWarning
 from jdenoise.imaging.files import MAX_PIXELS, ImageFile, check_writable, copy_image, read_image, write_image
 from jdenoise.imaging.files.failures import failing_as
 from jdenoise.imaging.files.formats import LOSSY, ZARR, format_by_name
@@ -47,6 +48,7 @@ def denoise(
     expect: Annotated[tuple[str, ...], Parameter(negative="")] = (),
     separately: Flag = False,
     images: Annotated[tuple[str, ...], Parameter(negative="")] = (),
+    error_file: Annotated[Path | None, Parameter(name="--error")] = None,
 ) -> int:
     """Remove the noise from image files, and keep everything else.
 
@@ -59,8 +61,8 @@ def denoise(
         strength: Below 1 keeps more grain, above 1 smooths more.
         dtype: The type of the output's values, such as float32. They keep their units. By default it is
             the input's, or floats where rounding would cost more than the noise that is left.
-        figure: Draw before, after, what was removed and the noise curve into this file. For a stack,
-            also the traces of a few pixels.
+        figure: Draw before, after, what was removed, the expected error and the noise curve into this file.
+            For a stack, also the traces of a few pixels.
         overwrite: Replace outputs that exist.
         slices: Denoise a volume slice by slice instead of in 3-D.
         axes: What each axis is, in place of what the file says, such as ZYX, TYX or CYX. S is colour.
@@ -70,6 +72,7 @@ def denoise(
         expect: Also remove what could be signal: outliers, rows or columns, or several, as in outliers,rows.
         separately: Denoise each frame or band alone, instead of together as a stack.
         images: The FITS extensions or Zarr variables to denoise, as in SCI,2, in place of the science data.
+        error_file: Write the deviation of the result's error at each pixel into this file, as floats.
     """
     if not inputs:
         raise InputError("no input is given")
@@ -91,11 +94,15 @@ def denoise(
     jobs = plan(inputs, output, overwrite=overwrite)
     if figure:
         check_figure(figure, jobs, overwrite=overwrite)
+    if error_file:
+        check_extra_output("--error", error_file, jobs, overwrite=overwrite)
     finished, is_started = 0, False
     with ExitStack() as stack:
         for number, job in enumerate(jobs, 1):
             try:
                 image, blank = opened(job, denoiser, max_pixels, overwrite)
+                if error_file:
+                    check_writable(error_file, blank_map(image, denoiser), overwrite=overwrite)
             except FILE_ERRORS as error:
                 report_failure(error, job.source)
                 continue
@@ -108,6 +115,8 @@ def denoise(
             if scheduler is not None and not image.is_lazy:
                 show_warning(f"{job.source} is denoised here, since only Zarr inputs go to the cluster")
             try:
+                if error_file:  # first, since the result takes the place of the noisy pixels
+                    _write_error(job, denoiser, image, error_file, overwrite)
                 _finish(job, f"{number}/{len(jobs)}", denoiser, image, blank, figure, overwrite)
                 finished += 1
             except FILE_ERRORS as error:
@@ -128,6 +137,16 @@ def opened(job: Job, denoiser: FileDenoiser, max_pixels: int, overwrite: bool) -
     if image.is_lazy and format_by_name(job.target) is not ZARR:  # the result has to fit in memory
         check_size([(image.pixels.shape, image.axes)], max_pixels)
     return image, blank
+
+
+def _write_error(job: Job, denoiser: FileDenoiser, image: ImageFile, path: Path, overwrite: bool) -> None:
+    # Denoising gives the same warnings afterwards.
+    with (
+        progress_bar(path.name) as update,
+        warnings.catch_warnings(action="ignore", category=JdenoiseWarning),
+    ):
+        write_image(path, error_map(image, denoiser, update), overwrite=overwrite)
+    show(f"{job.source} -> {path}")
 
 
 def _finish(

@@ -1,5 +1,6 @@
 """What `jdenoise denoise` does to the pixels of one file."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -62,7 +63,7 @@ class FileDenoiser:
             raise InputError(f"--axes {self.axes} does not fit the shape {image.pixels.shape}")
         first, *others = map(self._in_result_dtype, image.series)
         if first.is_depth_guessed and first.native.format_name != "TIFF":  # it has no axes of its own to keep
-            first = self._relabelled(first)
+            first = self.relabelled(first)
         return replace(first, others=tuple(others))
 
     def apply(
@@ -82,11 +83,11 @@ class FileDenoiser:
                 with warnings.catch_warnings(action="ignore", category=JdenoiseWarning):
                     own, parts = replace(self, sigma=None, noise=None, expect=()), self.parts_of(series)
                     result = own._denoised(
-                        series, result, parts, own._tasks(series, parts), Findings(), advance
+                        series, result, parts, own.tasks_of(series, parts), Findings(), advance
                     )
             else:
                 parts = self.parts_of(series)
-                first = next(tasks := self._tasks(series, parts))
+                first = next(tasks := self.tasks_of(series, parts))
                 # The file's first picture decides for all, since the levels of a pyramid share one type.
                 if not findings.count and (floats := self._in_floats_if_needed(image, series, first, target)):
                     blank, result = floats, floats.series[index]
@@ -126,7 +127,7 @@ class FileDenoiser:
             pixels = kept_finite(pixels.astype(dtype), pixels)
         return replace(series, pixels=pixels, native=series.native.for_dtype(dtype)).with_metadata(bits=None)
 
-    def _relabelled(self, series: ImageFile) -> ImageFile:
+    def relabelled(self, series: ImageFile) -> ImageFile:
         if not self.axes or len(self.axes) != series.pixels.ndim:
             return series
         has_same_samples = self.axes.find("S") == series.axes.find("S")
@@ -135,7 +136,7 @@ class FileDenoiser:
         )
 
     def parts_of(self, series: ImageFile) -> Parts:
-        series, shape = self._relabelled(series), series.pixels.shape
+        series, shape = self.relabelled(series), series.pixels.shape
         if self.spacing:
             series = replace(series, spacing=dict(zip("ZYX", self.spacing, strict=True)))
         if not self.slices and any(axis == "Q" and n > 1 for axis, n in zip(series.axes, shape, strict=True)):
@@ -149,7 +150,7 @@ class FileDenoiser:
                 return Parts(series, slices=True, separately=separately)
         return parts
 
-    def _tasks(self, series: ImageFile, parts: Parts) -> Iterator[Task]:
+    def tasks_of(self, series: ImageFile, parts: Parts) -> Iterator[Task]:
         """Each part is measured when its turn comes."""
         noisy, valid = parts.arranged(series.pixels), missing.valid_pixels(series)
         valid, stated = None if valid is None else parts.arranged(valid), self.stated_noise(series)
@@ -173,25 +174,16 @@ class FileDenoiser:
         progress: Progress,
     ) -> ImageFile:
         output, lazy_results = parts.arranged(result.pixels), []
-        # These formats call a fourth band alpha whatever it holds, or do not say.
-        has_alpha = series.bands.endswith("A") and series.native.format_name not in ("TIFF", "NPY", "Zarr")
-        for number, (part, pixels, layout, noise) in enumerate(tasks):
+        for number, task in enumerate(tasks):
+            (part, pixels, layout, noise), options = task, self.options_for(series, task)
             with running_out_of_memory():
-                denoised = jdenoise.denoise(
-                    pixels,
-                    self.method,
-                    **noise,
-                    **layout,
-                    alpha=True if has_alpha and part.channel_axis is not None else None,
-                    strength=self.strength,
-                    spacing=part.spacing,
-                    dtype=result.pixels.dtype,
-                    progress=within(progress, number, 1, len(parts.all)),
-                )
+                advance = within(progress, number, 1, len(parts.all))
+                denoised = jdenoise.denoise(pixels, **options, dtype=result.pixels.dtype, progress=advance)
             denoised = missing.clear_of_codes(
                 denoised, pixels, missing.nodata_values(series), series.metadata.valid_range
             )
-            findings.add(pixels, denoised, series.metadata.rescale, parts.stack, **layout, **noise)
+            error = functools.partial(jdenoise.estimate_error, pixels, **options)
+            findings.add(pixels, denoised, series.metadata.rescale, parts.stack, error, **layout, **noise)
             if series.is_lazy:
                 lazy_results.append(denoised)
             else:
@@ -200,6 +192,14 @@ class FileDenoiser:
             return replace(result, pixels=parts.joined(result.pixels, lazy_results))
         keep_in_range(result)
         return result
+
+    def options_for(self, series: ImageFile, task: Task) -> dict[str, Any]:
+        """The arguments of `jd.denoise`."""
+        # These formats call a fourth band alpha whatever it holds, or do not say.
+        has_alpha = series.bands.endswith("A") and series.native.format_name not in ("TIFF", "NPY", "Zarr")
+        alpha = True if has_alpha and task.part.channel_axis is not None else None
+        own = {"method": self.method, "strength": self.strength, "spacing": task.part.spacing, "alpha": alpha}
+        return own | task.noise | task.layout
 
     def stated_noise(self, series: ImageFile) -> dict[str, Any]:
         """As arguments of `jd.denoise`. The user states real values, and stored ones are denoised."""

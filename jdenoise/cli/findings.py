@@ -1,7 +1,7 @@
 """What `jdenoise denoise` tells of a file's noise: one line, and a figure if asked."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,7 @@ class Findings:
     keeps_planes: bool = False
     count: int = 0
     noise: "NoiseModel | None" = None
-    planes: tuple[np.ndarray, ...] = ()  # noisy and denoised
+    planes: tuple[np.ndarray, ...] = ()  # noisy, denoised, and the expected error
     stack: str = ""  # in words
     is_changed: bool = False  # whether any pixel of any picture is
     floats: str = ""  # the type that takes the place of the file's integers
@@ -39,6 +39,7 @@ class Findings:
         denoised: Any,
         rescale: tuple[float, float] | None,
         stack: str,
+        error: Callable[[], Any],
         *,
         valid: Any,
         channel_axis: int | None,
@@ -56,12 +57,13 @@ class Findings:
         self.stack = stack
         if not self.keeps_planes:
             return
-        arrays = [noisy, denoised, np.broadcast_to(True, noisy.shape) if valid is None else valid]
+        arrays = [noisy, denoised, error(), np.broadcast_to(True, noisy.shape) if valid is None else valid]
 
         def real_values(place: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
-            *both, has_data = (np.asarray(array[place]) for array in arrays)
+            *pictures, has_data = (np.asarray(array[place]) for array in arrays)
             return tuple(
-                np.where(has_data, pixels.astype(float) * slope + intercept, np.nan) for pixels in both
+                np.where(has_data, pixels.astype(float) * slope + zero, np.nan)
+                for pixels, zero in zip(pictures, (intercept, intercept, 0), strict=True)
             )
 
         if stack_axis is not None:
@@ -73,7 +75,7 @@ class Findings:
         frames = noisy.shape[stack_axis]
         shown = min(frames, MOST_TRACED_FRAMES)
         self.planes = real_values((shown // 2, *_middle_plane(shape, MOST_FIGURE_SIDE)))
-        self.frames = real_values((slice(shown), *_middle_plane(shape, MOST_TRACED_SIDE)))
+        self.frames = real_values((slice(shown), *_middle_plane(shape, MOST_TRACED_SIDE)))[:2]
 
     def summary(self, *, is_measured: bool) -> str:
         others = f" (in the first of {self.count} parts, each measured alone)" if self.count > 1 else ""
@@ -89,19 +91,23 @@ class Findings:
             raise InputError(f"nothing was denoised, so there is nothing to draw in {path}")
         from jdenoise.inference.figure import draw_report
 
-        noisy, denoised = self.planes
-        draw_report(noisy, denoised, self.noise, path, self.frames)
+        noisy, denoised, error = self.planes
+        draw_report(noisy, denoised, self.noise, path, self.frames, error)
 
 
 def check_figure(path: Path, jobs: Sequence[Job], *, overwrite: bool) -> None:
-    if len(jobs) > 1:
-        raise InputError(f"--figure is for one file, and there are {len(jobs)}")
+    check_extra_output("--figure", path, jobs, overwrite=overwrite)
     if path.suffix.lower() not in FIGURE_EXTENSIONS:
         raise InputError(
             f"--figure takes a name that ends in one of {', '.join(FIGURE_EXTENSIONS)}, not {path}"
         )
+
+
+def check_extra_output(option: str, path: Path, jobs: Sequence[Job], *, overwrite: bool) -> None:
+    if len(jobs) > 1:
+        raise InputError(f"{option} is for one file, and there are {len(jobs)}")
     if os.path.realpath(path) in (os.path.realpath(end) for job in jobs for end in (job.source, job.target)):
-        raise InputError(f"--figure needs a name of its own, and {path} is the input or the output")
+        raise InputError(f"{option} needs a name of its own, and {path} is the input or the output")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} exists; --overwrite replaces it")
 

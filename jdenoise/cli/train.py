@@ -62,4 +62,6 @@ def train(
     if outcome.gain_db is not None:
         findings.append(f"a gain of {outcome.gain_db:.2f} dB over the start")
     show(", ".join(findings))
+    for name, values in outcome.learned.items():
+        show(f"{name} = {', '.join(f'{value:.4g}' for value in values.flat)}")
     return 0

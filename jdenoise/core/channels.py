@@ -54,12 +54,12 @@ def ycrcb_to_rgb(ycrcb: Array) -> Array:
     return jnp.stack([luma + red_excess, luma + green_excess, luma + blue_excess])
 
 
-def to_state(image: Array, channel_axis: int | None) -> Array:
+def to_state(image: Array, channel_axis: int | None, as_ycrcb: bool = True) -> Array:
     """Channels first, and three channels as Y, Cr and Cb."""
     u = to_channels_first(image, channel_axis)
-    return rgb_to_ycrcb(u) if len(u) == 3 else u
+    return rgb_to_ycrcb(u) if as_ycrcb and len(u) == 3 else u
 
 
-def from_state(u: Array, channel_axis: int | None) -> Array:
+def from_state(u: Array, channel_axis: int | None, as_ycrcb: bool = True) -> Array:
     """The inverse of `to_state`."""
-    return from_channels_first(ycrcb_to_rgb(u) if len(u) == 3 else u, channel_axis)
+    return from_channels_first(ycrcb_to_rgb(u) if as_ycrcb and len(u) == 3 else u, channel_axis)

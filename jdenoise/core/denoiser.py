@@ -1,6 +1,6 @@
 """What a denoiser is: the one interface through which inference and training know a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -46,6 +46,7 @@ class Denoiser(Module):
             whatever the noise. `jd.fit` sets it.
         keeps_significant: whether `jd.denoise` gives back what the model removes although it stands out of
             the noise, as it does for `best` and `fast`. It needs a `noise_level`.
+        is_regulariser: whether `jd.restore` solves with its `regulariser`, and does not call it.
 
     >>> import jax.numpy as jnp
     >>> class TowardsTheMean(Denoiser):
@@ -123,6 +124,17 @@ class Denoiser(Module):
         solution = self.solve(image, **given_options(channel_axis, own_spacing(self, spacing)))
         # Only the change is scaled back, so the picture keeps its own precision.
         return solution._replace(image=picture + (solution.image.reshape(picture.shape) - scaled) / gain)
+
+    @property
+    def is_regulariser(self) -> bool:
+        return False
+
+    def regulariser(self, u: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The linear map `P` that it has at `u`, and the mean of its diagonal.
+
+        Images are `(channels, *spatial)`, in deviations of the noise. The model's result has `P u = f - u`.
+        """
+        raise NotImplementedError
 
     def _with_warning(self, image: Array, report: Report) -> Array:
         """`image`, with a warning if its report failed. A trace warns only if it uses what is returned."""

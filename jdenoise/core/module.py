@@ -164,6 +164,23 @@ def map_fields(
     return jax.tree.map_with_path(visit, tree, is_leaf=lambda node: isinstance(node, Module))
 
 
+@jax.tree_util.register_static
+class _Text(str):
+    """A string that `jit` takes for part of a pytree's structure."""
+
+
+def with_only_numbers(tree: Tree) -> Tree:
+    """With functions and strings among its leaves made part of its structure, since `jit` refuses them."""
+
+    def fixed(leaf: Any) -> Any:
+        return (
+            _Text(leaf) if isinstance(leaf, str) else jax.tree_util.Partial(leaf) if callable(leaf) else leaf
+        )
+
+    has_others = any(isinstance(leaf, str) or callable(leaf) for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(fixed, tree) if has_others else tree
+
+
 def check_parameters(tree: Any) -> None:
     """Refuse a parameter that has left its range, as it can in a model rebuilt from its leaves."""
     map_fields(lambda _, field, value: is_parameter(field) and _checked_parameter(field, value), tree)

@@ -121,6 +121,14 @@ def labelled_like(image: Any, result: Any, *, has_own_dtype: bool) -> Any:
     return labelled
 
 
+def error_like(image: Any, error: Any) -> Any:
+    """`error` with the coordinates and units of `image`. Its other attributes would not hold."""
+    labelled = image.copy(deep=False, data=error)
+    labelled.attrs = {key: value for key, value in image.attrs.items() if key in ("units", "grid_mapping")}
+    labelled.encoding = {key: value for key, value in image.encoding.items() if key == "grid_mapping"}
+    return labelled
+
+
 def _is_unpacked(image: Any) -> bool:
     return "scale_factor" in image.encoding or "add_offset" in image.encoding
 

@@ -23,8 +23,9 @@ from jdenoise.inference.along_stack import AlongStack
 from jdenoise.inference.programs import run, run_in_full_precision
 from jdenoise.noise.clipping import Clipping, within_limits
 from jdenoise.noise.defects import without_defects
+from jdenoise.noise.error import error_of, nudged
 from jdenoise.noise.model import NoiseModel
-from jdenoise.noise.removal import Removal, Units
+from jdenoise.noise.removal import DenseNoise, Removal, Units
 from jdenoise.noise.significance import with_significant
 from jdenoise.noise.whitening import Whitening
 
@@ -46,6 +47,7 @@ class Recipe(Module):
         colours: the mixtures of channels in which what stands out of the noise is given back, if it is.
         has_only_defects: whether there is no other noise, so that the solver has nothing to do.
         may_have_gaps: False promises that no pixel is missing, NaN or too extreme for noise to show.
+        probed: the noise, if the result is to be the deviation of the denoised pixels' error.
     """
 
     solver: Solver
@@ -53,6 +55,7 @@ class Recipe(Module):
     colours: ArrayLike | None = None
     has_only_defects: bool = static(False)
     may_have_gaps: bool = static(True)
+    probed: DenseNoise | None = None
 
 
 class Window(NamedTuple):
@@ -78,6 +81,8 @@ def denoise_window(recipe: Recipe, window: Window) -> tuple[Solution, Array]:
 
     In a plain call each step is compiled on its own, so that all kinds of noise share the model's program.
     """
+    if recipe.probed is not None:
+        return _error_in_window(recipe.replace(probed=None), recipe.probed, window)
     units, (pixels, valid, _, extent, corner) = recipe.removal.units, window
     # In deviations of the noise, wider floats than JAX's would only take memory.
     like = recipe.removal.sigma if is_fitted(recipe.solver.model) else None
@@ -88,6 +93,28 @@ def denoise_window(recipe: Recipe, window: Window) -> tuple[Solution, Array]:
         _from_core, units, pixels, values, solution.image, usable, corner, extent
     )
     return solution._replace(image=denoised), is_result
+
+
+def _error_in_window(recipe: Recipe, noise: DenseNoise, window: Window) -> tuple[Solution, Array]:
+    def denoised(pixels: ArrayLike) -> tuple[Solution, Array]:
+        solution, is_result = denoise_window(recipe, window._replace(pixels=pixels))
+        return solution, run_in_full_precision(_kept, is_result, solution.image, pixels)
+
+    pixels, valid, variation, extent, _ = window
+    solution, first = denoised(pixels)
+    other = run_in_full_precision(nudged, noise, pixels, first, variation, extent)
+    is_data = run_in_full_precision(_is_data, pixels, valid)
+    pairs = (pixels, other), (first, denoised(other)[1])
+    error = run_in_full_precision(error_of, noise, *pairs, is_data, variation, extent)
+    return solution._replace(image=error), is_data | True
+
+
+def _kept(is_result: Array, denoised: Array, pixels: Array) -> Array:
+    return jnp.where(is_result, denoised, pixels)
+
+
+def _is_data(pixels: Array, valid: Array | None) -> Array:
+    return jnp.isfinite(pixels) & (True if valid is None else valid)
 
 
 def _to_core(units: Units, pixels: Array, valid: Array | None, like: Array | None) -> tuple[Array, Array]:

@@ -23,12 +23,14 @@ def draw_report(
     noise: NoiseModel,
     path: str | os.PathLike[str],
     stacks: Sequence[np.ndarray] = (),
+    error: Any = None,
 ) -> None:
     """Write the figure, in the format of the path's extension.
 
     Pictures are grey, `(height, width, 1 to 4 channels)`, or volumes, whose middle slice is shown. NaN and
     masked pixels are left out. What was removed should show no trace of the scene. `stacks` are the noisy
     and the denoised frames that the pictures are from, of which a few pixels are then plotted.
+    `error` is that of `estimate_error`.
     """
     from matplotlib.figure import Figure
 
@@ -36,14 +38,13 @@ def draw_report(
     removed = before - after
     if np.isnan(removed).all():
         raise InputError("the middle of the image has no data to draw")
-    figure = Figure(figsize=(16, 7.8 if stacks else 4.8), layout="constrained")
+    figure = Figure(figsize=(16 if error is None else 20, 7.8 if stacks else 4.8), layout="constrained")
     if (kind := Path(path).suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
         raise InputError(f"cannot draw {path}: name a PNG, JPEG, PDF or SVG file")
     upper: Any = figure
     if stacks:
         upper, lower = upper.subfigures(2, height_ratios=(3, 2))
         _plot_traces(lower.subplots(1, _TRACES), *stacks)
-    *panels, plot = upper.subplots(1, 4)
     tones = np.nanquantile(before, [0.001, 0.999])
     size = 3 * np.sqrt(np.nanmean(removed**2))
     views: dict[str, tuple[np.ndarray, Any]] = {
@@ -51,6 +52,10 @@ def draw_report(
         "after": (after, tones),
         f"removed, to ±{size:.3g}": (removed, (-size, size)),
     }
+    if error is not None:
+        largest = np.nanquantile(error := _shown(error), 0.999)
+        views[f"expected error, to {largest:.3g}"] = error, (0, largest)
+    *panels, plot = upper.subplots(1, len(views) + 1)
     for panel, (title, (picture, (low, high))) in zip(panels, views.items(), strict=True):
         scaled = ((picture - low) / (high - low) if high > low else picture * 0 + 0.5).clip(0, 1)
         panel.imshow(np.nan_to_num(scaled * np.ones(3)), interpolation="antialiased")

@@ -5,8 +5,9 @@ It alone knows the kind of array, and so chooses who runs the windows: threads, 
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jdenoise.imaging.pictures import Picture, as_array, batch_members, is_lazy,
 from jdenoise.inference.core import with_broadcasting
 from jdenoise.inference.measuring import expected_kinds, has_noisy_alpha
 from jdenoise.inference.on_device import denoise_in_trace, denoise_on_device
-from jdenoise.inference.outcome import require_storable, result_dtype
+from jdenoise.inference.outcome import require_storable, result_dtype, working_dtype
 from jdenoise.inference.plan import Plan, make_plans
 from jdenoise.inference.programs import is_compilable
 from jdenoise.inference.request import Request, warn_of_noise
@@ -76,12 +77,51 @@ def denoise(
         spacing: the size of a voxel along each spatial axis.
         dtype: the result's, by default the image's. Values keep their units, and integers their local mean.
         tile: the largest side of the windows that an image is worked in. The default bounds the memory.
-        progress: called with the work done and the total, after each window.
+        progress: called with the work done and the total, after each window, and every second in a stack.
 
     >>> denoise(np.array([[7, 9], [8, 8]], np.uint8), "ex-pm", sigma=20)
     array([[8, 8],
            [8, 8]], dtype=uint8)
     """
+    return _apply(**locals(), is_for_error=False)
+
+
+def estimate_error(image: Any, method: Any = None, **options: Any) -> Any:
+    """The standard deviation of the error of `denoise(image, method, **options)`, at each pixel.
+
+    It is in the image's shape, units and kind of array, as floats, and takes twice as long as denoising.
+    It is NaN where a pixel is missing, and 0 for alpha. It knows only the noise that was stated or
+    measured, and is a mean over about 150 pixels, so a single faint feature can be further off.
+
+    >>> import jdenoise as jd
+    >>> noisy = jd.add_noise(np.zeros((32, 32)), 4)
+    >>> round(float(estimate_error(noisy, "ex-pm", sigma=4, strength=0).mean()), 2)
+    4.0
+    """
+    call = inspect.signature(denoise).bind(image, method, **options)
+    call.apply_defaults()
+    return _apply(**call.arguments, is_for_error=True)
+
+
+def _apply(
+    *,
+    image: Any,
+    method: Any,
+    sigma: Any,
+    noise: Any,
+    expect: str | Iterable[str],
+    strength: Any,
+    valid: Any,
+    channel_axis: Any,
+    batch_axis: Any,
+    stack_axis: Any,
+    alpha: bool | None,
+    spacing: Sequence[float] | None,
+    dtype: DTypeLike | None,
+    tile: int | None,
+    progress: Progress | None,
+    is_for_error: bool,
+) -> Any:
     source, alpha, sigma = image, labelled.alpha_of(image, alpha), labelled.aligned(sigma, image, "sigma")
     image, valid, channel_axis, batch_axis, stack_axis = labelled.unlabelled(
         source, valid, channel_axis, batch_axis, stack_axis
@@ -93,25 +133,26 @@ def denoise(
         sigma, noise = None, NoiseModel(sigma)
     if batch_axis is not None and isinstance(noise, list | tuple):
         each["noise"], noise = noise, None
-    request = Request(
-        method, sigma, cast(NoiseModel | None, noise), strength, spacing, tile, expected_kinds(expect)
-    )
+    expected = expected_kinds(expect)
+    request = Request(method, sigma, noise, strength, spacing, tile, expected, is_for_error=is_for_error)
     array = as_array(image)
     require_real(array)
     has_own_dtype, dtype = dtype is not None, result_dtype(dtype, array.dtype)
+    if is_for_error and (not has_own_dtype or dtype.kind != "f"):
+        dtype = np.dtype(working_dtype(array.dtype))
     with on_its_device(image) as local:
         run = functools.partial(_denoise_each, dtype=dtype, progress=progress or (lambda done, total: None))
         if batch_axis is None:
-            (result,) = run([(_picture(local, valid, layout), request)])
+            (result,) = run([(_picture(local, valid, layout, request), request)])
         else:
             result = _denoise_batch(run, request, local, valid, each, batch_axis, layout)
     if isinstance(image, jax.Array) and not is_traced((image, result)):
         result = jax.device_put(result, image.sharding if image.committed else None)
-    return (
-        masked_like(image, result)
-        if source is image
-        else labelled.labelled_like(source, result, has_own_dtype=has_own_dtype)
-    )
+    if source is image:
+        return masked_like(image, result)
+    if is_for_error:
+        return labelled.error_like(source, result)
+    return labelled.labelled_like(source, result, has_own_dtype=has_own_dtype)
 
 
 def apply_prior(
@@ -123,14 +164,18 @@ def apply_prior(
     return _denoise_each([(Picture.of(channels, 0), request)], dtype=channels.dtype, progress=progress)[0]
 
 
-def _picture(image: Any, valid: Any, layout: dict[str, Any]) -> Picture:
+def _picture(image: Any, valid: Any, layout: dict[str, Any], request: Request) -> Picture:
     picture = Picture.of(image, valid=valid, **layout)
     if layout["alpha"] is None and not is_traced(picture) and has_noisy_alpha(picture):
         warn(
             "the last channel is taken for alpha and is unchanged, but it looks noisy: "
             "if it is data, pass alpha=False, or name its axis C in --axes"
         )
-    return picture
+    return (
+        picture._replace(alpha=namespace(picture.alpha).zeros_like(picture.alpha))
+        if request.is_for_error
+        else picture
+    )
 
 
 @with_broadcasting()
@@ -204,7 +249,9 @@ def _denoise_batch(
             )
 
     def task(image: Any, valid: Any, own: dict[str, Any]) -> tuple[Picture, Request]:
-        return _picture(image, valid, layout), dataclasses.replace(request, **own) if own else request
+        return _picture(image, valid, layout, request), dataclasses.replace(
+            request, **own
+        ) if own else request
 
     if is_traced((images, valid, each)) and _are_alike(each.get("noise", ())):
         each = {name: _stacked(entries) for name, entries in each.items()}

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     @property
     def is_idle(self) -> bool:
         """Whether it is known to change nothing."""
-        return surely(~self.recipe.removal.units.has_noise)
+        return self.recipe.probed is None and surely(~self.recipe.removal.units.has_noise)
 
     @property
     def channel_count(self) -> int:
@@ -75,7 +75,8 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
     colours = None
     if model.keeps_significant and is_fitted(model) and not request.is_prior:
         colours = as_colour * colour_basis(size) + (as_colour ^ True) * np.eye(size, dtype=np.float32)
-    noise = request.noise if is_fitted(model) else NoiseModel(1.0)  # any noise: the model will ignore it
+    # A model that was never fitted ignores the noise, so any will do.
+    noise = request.noise if is_fitted(model) or request.is_for_error else NoiseModel(1.0)
     if noise is None and request.sigma is None:
         estimate = (measure_pass if is_pass else measure_picture)(sampler, request.expected, as_colour)
         noise = estimate.noise
@@ -89,13 +90,15 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
             if noise is None
             else noise.of_channels(channels, count).pruned()
         )
-        scene = sample.scene._replace(pile_ups=Scene().pile_ups) if request.is_prior else sample.scene
+        scene = sample.scene
+        if request.is_prior or request.is_for_error:  # their pictures may pass black and white
+            scene = scene._replace(pile_ups=Scene().pile_ups)
         steps = Steps.suiting(own)
         if is_stack:  # its frames' levels may differ or not by chance, and the same programs are to serve
             steps = steps.replace(whitens=True)
-        recipe = recipe_for(
-            solver, DenseNoise.of(own, size, steps.defects), steps, scene, request.strength, like
-        )
+        dense = DenseNoise.of(own, size, steps.defects)
+        recipe = recipe_for(solver, dense, steps, scene, request.strength, like)
+        recipe = recipe.replace(probed=dense) if request.is_for_error else recipe
         has_only_defects = bool(steps.defects) and surely(own.sigma + own.gain + own.speckle == 0)
         plans.append(
             Plan(grid, channels, own, recipe.replace(colours=colours, has_only_defects=has_only_defects))

@@ -31,6 +31,7 @@ class Request:
     tile: int | None
     expected: Expected = _NOTHING
     is_prior: bool = False  # of a restoration, whose steps have to remove more than noise
+    is_for_error: bool = False  # whether the deviation of the result's error takes the result's place
 
     def __post_init__(self) -> None:
         check_stated_noise(self.sigma, self.noise)

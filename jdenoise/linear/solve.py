@@ -9,6 +9,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 from jdenoise.core.checks import is_traced, require_count
+from jdenoise.core.module import Tree
 from jdenoise.core.report import Failure, Report
 from jdenoise.errors import InputError
 
@@ -88,6 +89,16 @@ def root_mean_square(values: Array) -> Array:
     scale = lax.stop_gradient(_scale(values))
     square = jnp.mean((values / scale) ** 2)
     return jnp.where(square == 0, 0, scale * jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def with_zero_value(tree: Tree) -> Tree:
+    """Zeros that have the derivative of `tree`.
+
+    A gradient through `lax.scan` replaces a function that has a rule for its derivative by its body. A second
+    derivative then differentiates that body, so the body must have the first derivative too. It gets it by
+    adding the rule's linear map of these zeros.
+    """
+    return jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), tree)
 
 
 def _traced_once(function: LinearMap) -> LinearMap:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdenoise.linear.solve import conjugate_gradient
+from jdenoise.linear.solve import conjugate_gradient, with_zero_value
 from jdenoise.multiscale.grid import einsum
 from jdenoise.pde.grid import Faces, around_cells, difference, outflow, total_weight
 
@@ -121,11 +121,23 @@ def _follow_weights(weights: Faces, vectors: Array) -> Array:
     return vectors
 
 
-@_follow_weights.defjvp
+@jax.custom_jvp
+def _follow_again(weights: Faces, vectors: Array) -> Array:
+    """The same, with a body that a second derivative can go through."""
+    return vectors + _span_change(lax.stop_gradient(weights), vectors, with_zero_value(weights))
+
+
 def _span_derivative(primals: tuple[Faces, Array], tangents: tuple[Faces, Array]) -> tuple[Array, Array]:
+    vectors = _follow_again(*primals)
+    return vectors, _span_change(primals[0], vectors, tangents[0])
+
+
+_follow_weights.defjvp(_span_derivative)
+_follow_again.defjvp(_span_derivative)
+
+
+def _span_change(weights: Faces, vectors: Array, weights_dot: Faces) -> Array:
     """Differentiate `S V = D V Lambda` outside the span, and `V' D V = 1` inside it."""
-    (weights, vectors), (weights_dot, _) = primals, tangents
-    vectors = _follow_weights(weights, vectors)
     diagonal, diagonal_dot = total_weight(weights), total_weight(weights_dot)
     values = _inner(vectors, outflow(weights, vectors))
 
@@ -153,7 +165,7 @@ def _span_derivative(primals: tuple[Faces, Array], tangents: tuple[Faces, Array]
 
     stretch = _combine(_inner(vectors, diagonal_dot * vectors), vectors) / 2
     drift = jnp.sum(diagonal_dot * vectors, axis=(1, 2), keepdims=True) * _reciprocal(diagonal.sum())
-    return vectors, turn - stretch - jnp.where(diagonal > 0, drift, 0)
+    return turn - stretch - jnp.where(diagonal > 0, drift, 0)
 
 
 def _for_stack(weights: Faces) -> Faces:

@@ -20,7 +20,7 @@ from jdenoise.multiscale.bases import Basis
 from jdenoise.multiscale.space import PatchSpace, Space
 from jdenoise.multiscale.system import multiply, shifted
 from jdenoise.pde.grid import Faces
-from jdenoise.pde.operators import Operator, for_each_channel
+from jdenoise.pde.operators import OnOneChannel, Operator, for_each_channel
 from jdenoise.pde.scheme import Equation, Problem, Report, Scheme
 
 _MATRIX_AXES = 6
@@ -98,12 +98,19 @@ class Multiscale(Scheme):
     def advance(self, u: Array, equation: Equation, state: Workspace) -> tuple[Array, Workspace, Report]:
         problem = equation.frozen_at(u)
         tau = problem.tau
-        if isinstance(problem.weights, Operator) and not problem.weights.is_diffusion:
-            problem.weights.refuse()
+        operator: Any = problem.weights
+        if isinstance(operator, Operator) and not operator.is_diffusion:
+            operator.refuse()
+        is_joint = isinstance(operator, Operator) and not operator.is_by_channel
+        if is_joint and len(u) > 1:
+            raise InputError(
+                f"Multiscale solves each channel alone, and this {type(operator).__name__} may join them"
+            )
 
         def galerkin_step(
             space: Space, mass: Array, u: Array, weights: Faces | Operator, mu: Array, noisy: Array
         ) -> tuple[Array, Report]:
+            weights = OnOneChannel(operator) if is_joint else weights
             mass = space.mass(1 + tau * mu) if mu.ndim else (1 + tau * mu) * mass
             load = space.restrict(tau * Problem(weights, tau, mu, noisy).rate(u))
             if isinstance(weights, Operator):
@@ -120,7 +127,7 @@ class Multiscale(Scheme):
                 change, report = self._solve(space, mass + tau * space.stiffness(weights), load, time)
             return u + space.prolong(change), report
 
-        weights = for_each_channel(problem.weights, len(u))
+        weights = None if is_joint else for_each_channel(operator, len(u))
         mu = jnp.broadcast_to(problem.mu, u.shape if problem.mu.ndim else len(u))
         u, reports = state.map_channels(galerkin_step, u, weights, mu, problem.noisy)
         return u, state, reports.worst()

@@ -4,14 +4,17 @@ The network maps `(*spatial, channels)` to `(*spatial, outputs)`. It only ever s
 an operator, so a hybrid is as stable as the physical model, and has its maximum principle if there is one.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdenoise.core.maps import on_pixels
 from jdenoise.core.module import Module, constant, parameter
+from jdenoise.neural.blocks import resampled
 from jdenoise.pde.conductance import Coefficients, Spacing
 from jdenoise.pde.grid import difference, either_side
 from jdenoise.pde.network import check_network, run_network
@@ -50,7 +53,8 @@ class NeuralConductance(_Hybrid):
     """`c = sigmoid(network(u / scale))`, with one output for each spatial axis, shared by all channels.
 
     Output `k` at a pixel is the face between it and its next neighbour along axis `k`. Inside
-    `EdgeEnhancing`, `CoherenceEnhancing` or `FourthOrder`, the outputs mean what those say.
+    `EdgeEnhancing`, `CoherenceEnhancing` or `FourthOrder`, the outputs mean what those say. Inside a
+    `FilterBank`, the network has one input and one output for each filter.
 
     >>> import jdenoise as jd
     >>> model = jd.Diffusion(NeuralConductance(jd.SmallCNN(width=4, depth=2)), tau=1.0, steps=1)
@@ -62,6 +66,14 @@ class NeuralConductance(_Hybrid):
         """`(axes, 1, *spatial)`, for an image `(channels, *spatial)`."""
         # The offset starts a new network at a weak conductance, from where edges are easier to learn.
         return jax.nn.sigmoid(self._maps(u, u.ndim - 1) - 2)
+
+    def of_responses(self, responses: Sequence[Array]) -> list[Array]:
+        """For a `FilterBank`. The network reads `log(1 + (response / scale)^2)` on the finest grid."""
+        energies = [jnp.log(1 + (response / self.scale) ** 2) for response in responses]
+        features = jnp.concatenate([resampled(x, -k) for k, x in enumerate(energies)])
+        conductances = jax.nn.sigmoid(run_network(self.network, features, [len(features)]) - 2)
+        by_level = jnp.split(conductances, np.cumsum(list(map(len, responses)))[:-1])
+        return [resampled(c, level) for level, c in enumerate(by_level)]
 
     def coefficients(self, u: Array, noisy: Array, spacing: Spacing) -> Coefficients:
         return Coefficients(tuple(either_side(c, axis)[0] for axis, c in enumerate(self.conductances(u), 1)))

@@ -18,6 +18,10 @@ def check_sizes(levels: Sequence[int], filters: Sequence[int], widths: Sequence[
     require_count("channels", channels, least=1)
     for count in filters:
         require_count("filters", count, least=2 * channels)
+    check_widths(widths)
+
+
+def check_widths(widths: Sequence[int]) -> None:
     for width in widths:
         require_count("width", width, least=4)
         if width % 4:

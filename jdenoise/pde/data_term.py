@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jdenoise.core.channels import from_state, to_state
-from jdenoise.core.module import Module
+from jdenoise.core.module import Module, static
 from jdenoise.errors import InputError
 from jdenoise.linear.data_term import DataTerm
 from jdenoise.linear.forward import WithAdjoint
@@ -67,27 +67,32 @@ class WithData(Operator):
     __iter__ = __getitem__ = __len__ = refuse
 
 
-def observation_of(data: DataTerm) -> Observation | Array:
-    """The data term with RGB as Y, Cr and Cb, on both sides. Weights that all channels share are a map."""
+def observation_of(data: DataTerm, as_ycrcb: bool) -> Observation | Array:
+    """The data term in the state's colours, on both sides. Weights that all channels share are a map."""
     if data.operator is None and (data.weights is None or len(data.weights) == 1):
         return jnp.ones((), bool) if data.weights is None else data.weights
-    operator = WithAdjoint(Partial(_measured, data), Partial(_back_projected, data))
-    on_state = DataTerm(operator, _whitened(data, data.observed), None, data.shape)
-    return Observation(on_state, lax.stop_gradient(on_state.norm()) ** 2)
+    on_state = _OnState(data, as_ycrcb)
+    operator = WithAdjoint(Partial(_OnState.measured, on_state), Partial(_OnState.back_projected, on_state))
+    whitened = DataTerm(operator, on_state.whitened(data.observed), None, data.shape)
+    return Observation(whitened, lax.stop_gradient(whitened.norm()) ** 2)
 
 
-def _measured(data: DataTerm, u: Array) -> Array:
-    return _whitened(data, data.maps()[0](from_state(u, 0)))
+class _OnState(Module):
+    data: DataTerm
+    as_ycrcb: bool = static()
 
+    def measured(self, u: Array) -> Array:
+        return self.whitened(self.data.maps()[0](from_state(u, 0, self.as_ycrcb)))
 
-def _back_projected(data: DataTerm, values: Array) -> Array:
-    (values,) = jax.linear_transpose(lambda x: _whitened(data, x), data.observed)(values)
-    image = data.maps()[1](values)
-    return jax.linear_transpose(lambda u: from_state(u, 0), image)(image)[0]
+    def back_projected(self, values: Array) -> Array:
+        (values,) = jax.linear_transpose(self.whitened, self.data.observed)(values)
+        image = self.data.maps()[1](values)
+        return jax.linear_transpose(lambda u: from_state(u, 0, self.as_ycrcb), image)(image)[0]
 
-
-def _whitened(data: DataTerm, values: Array) -> Array:
-    """Measurements times the root of their weights, which then need no other place."""
-    if data.weights is not None and (kept := data.kept) is not None:
-        values *= jnp.where(kept, jnp.where(kept, data.weights, 1).astype(values.dtype) ** 0.5, 0)
-    return to_state(values, 0) if values.ndim == len(data.shape) and len(values) == data.shape[0] else values
+    def whitened(self, values: Array) -> Array:
+        """Measurements times the root of their weights, which then need no other place."""
+        data = self.data
+        if data.weights is not None and (kept := data.kept) is not None:
+            values *= jnp.where(kept, jnp.where(kept, data.weights, 1).astype(values.dtype) ** 0.5, 0)
+        is_like_image = values.ndim == len(data.shape) and len(values) == data.shape[0]
+        return to_state(values, 0, self.as_ycrcb) if is_like_image else values

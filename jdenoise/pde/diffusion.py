@@ -13,11 +13,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdenoise.core.channels import checked_image, from_channels_first, from_state, to_state
-from jdenoise.core.checks import checked_spacing, is_traced, require_count
-from jdenoise.core.denoiser import Denoiser, Footprint, Spacing, own_spacing
+from jdenoise.core.checks import checked_spacing, is_traced, require_count, surely
+from jdenoise.core.denoiser import Denoiser, Footprint, Spacing, is_fitted, own_spacing
 from jdenoise.core.maps import check_maps, moved, on_pixels
 from jdenoise.core.meshes import on_any_mesh
-from jdenoise.core.module import Map, Tree, constant, is_parameter, map_fields, parameter, static
+from jdenoise.core.module import (
+    Map,
+    Tree,
+    constant,
+    is_parameter,
+    map_fields,
+    parameter,
+    static,
+    with_only_numbers,
+)
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
 from jdenoise.linear.data_term import DataTerm
@@ -27,7 +36,7 @@ from jdenoise.pde.conductance import Gradient, NonLocalDiffusivity, PointwiseDif
 from jdenoise.pde.data_term import observation_of
 from jdenoise.pde.flow import Flow, TwoPoint, checked_diffusivity
 from jdenoise.pde.implicit import Implicit
-from jdenoise.pde.operators import conductances_of
+from jdenoise.pde.operators import applied, conductances_of, diagonal_of
 from jdenoise.pde.scheme import Equation, Failure, Report, Scheme
 from jdenoise.pde.stepping import scan_steps, with_one_of
 from jdenoise.pde.warning import with_warning
@@ -43,8 +52,8 @@ class Diffusion(Denoiser):
 
     Args:
         diffusivity: `c`. Any function of the gradient magnitude, or a Module with a `coefficients` method.
-            `EdgeEnhancing`, `CoherenceEnhancing` and `FourthOrder` stand here too, and change the operator.
-            A sequence holds one for each step.
+            `EdgeEnhancing`, `CoherenceEnhancing`, `FourthOrder` and `FilterBank` stand here too, and change
+            the operator. A sequence holds one for each step.
         scheme: how a step is taken.
         mu: the pull back towards the noisy image `f`.
         smoothing: the width of a Gaussian blur of the image that `c` sees, in the units of `spacing`.
@@ -52,6 +61,7 @@ class Diffusion(Denoiser):
             or whole and `"isotropic"`, as true total variation needs. Tensors and fourth order ignore it.
         colour: give each channel a `"separate"` conductance, or all of them one `"coupled"` conductance.
         noise_level: the sigma that the model was fitted at, or 0. The solver ignores it.
+        keeps_significant: as in `Denoiser`. The solver ignores it too.
 
     `tau`, `mu`, `smoothing` and the diffusivity's parameters are each one number, or one a step. `mu` and
     the diffusivity's may also be a `Map`.
@@ -72,6 +82,7 @@ class Diffusion(Denoiser):
     gradient: Gradient = static("face")
     colour: Literal["separate", "coupled"] = static("separate")
     noise_level: float = constant(0.0)
+    keeps_significant: bool = static(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,7 +94,10 @@ class Diffusion(Denoiser):
         parts = tuple(checked_diffusivity(part, NonLocalDiffusivity, Flow) for part in self._diffusivities)
         if self._has_one_a_step and len(parts) != max(self.steps, 1):
             raise InputError(f"diffusivity must be one, or {self.steps} (one a step), got {len(parts)}")
-        object.__setattr__(self, "diffusivity", parts if self._has_one_a_step else parts[0])
+        object.__setattr__(
+            self, "diffusivity", with_only_numbers(parts if self._has_one_a_step else parts[0])
+        )
+        object.__setattr__(self, "scheme", with_only_numbers(self.scheme))
         if isinstance(self.noise_level, int):
             object.__setattr__(self, "noise_level", float(self.noise_level))  # `grad` refuses integer leaves
         map_fields(self._check_schedule, self)
@@ -178,25 +192,35 @@ class Diffusion(Denoiser):
         >>> Diffusion(lambda gradient: 0.5, tau=1.0, steps=1).rate([[0.0, 4.0]]).tolist()
         [[2.0, -2.0]]
         """
-        u = checked_image(u, channel_axis)
-        if operator is None:
-            noisy = u if noisy is None else checked_image(noisy, channel_axis).astype(u.dtype)
-            if noisy.shape != u.shape:
-                raise InputError(f"noisy must have the shape of u, {u.shape}, got {noisy.shape}")
-        elif noisy is None:
-            raise InputError("an operator needs noisy, which is what was observed through it")
-        if step not in range(max(self.steps, 1)):
-            raise InputError(f"step must be from 0 to {max(self.steps - 1, 0)}, got {step!r}")
-        given = _checked(
-            self, noisy, channel_axis, spacing, operator, None if operator is None else u.shape, weights
-        )
+        u, given = _checked_at(self, u, noisy, channel_axis, spacing, step, operator, weights)
         return on_any_mesh(functools.partial(_rate, channel_axis=channel_axis), u, self, given, step)
+
+    def energy(
+        self,
+        u: ArrayLike,
+        noisy: ArrayLike | None = None,
+        *,
+        channel_axis: int | None = None,
+        spacing: Spacing | None = None,
+        step: int = 0,
+        operator: Any = None,
+        weights: ArrayLike | None = None,
+    ) -> Array:
+        """The number whose gradient is minus `rate`, for a `FilterBank` with a formula and no `smoothing`.
+
+        It is the sum over all responses of the integral of `g c(g)`, plus `mu / 2` times the squared misfit.
+        """
+        u, given = _checked_at(self, u, noisy, channel_axis, spacing, step, operator, weights)
+        return _energy(u, self, given, step, channel_axis=channel_axis)
 
     def footprint(self, shape: Sequence[int], spacing: Spacing | None = None) -> Footprint | None:
         """The margin is how far diffusion carries a value, and the conductances spread its influence.
 
         That is unknown for traced parameters, and for a diffusivity or a network that states no `reach`.
         """
+        if self.is_regulariser and (flow := self._flows[0]).reach is not None:
+            # The pull of `mu` ends the spread within a few of the bank's coarsest blocks.
+            return Footprint(flow.reach + 3 * flow.radius, math.lcm(flow.alignment, self.scheme.alignment))
         if (reaches := self._reaches()) is None or is_traced(spacing):
             return None
         diffusion, evaluations, stencil = reaches
@@ -213,9 +237,31 @@ class Diffusion(Denoiser):
         return next(filter(None, (flow.channels for flow in self._flows)), self.scheme.channels)
 
     @property
+    def dimensions(self) -> tuple[int, ...]:
+        return min((flow.dimensions for flow in self._flows), key=len)
+
+    @property
     def couples_channels(self) -> bool:
         is_pointwise = all(flow.is_pointwise for flow in self._flows)
-        return self.colour == "coupled" or not is_pointwise or self.scheme.couples_channels
+        is_coupled = self.colour == "coupled" or not self._as_ycrcb
+        return is_coupled or not is_pointwise or self.scheme.couples_channels
+
+    @property
+    def is_regulariser(self) -> bool:
+        """With one `FilterBank`, one positive `mu` and a `noise_level`, its steady state is a prior."""
+        has_one_mu = not isinstance(self.mu, Map) and not np.ndim(self.mu) and not surely(self.mu == 0)
+        return not (self._as_ycrcb or self._has_one_a_step) and has_one_mu and is_fitted(self)
+
+    def regulariser(self, u: Array) -> tuple[Callable[[Array], Array], Array]:
+        def frozen(_: Scheme, equation: Equation) -> tuple[Callable[[Array], Array], Array]:
+            weights = equation.terms_at(self.noise_level * u).weights
+            return lambda x: applied(weights, x) / equation.mu, diagonal_of(weights).mean() / equation.mu
+
+        return self._with_equation(frozen, max(self.steps - 1, 0), _Given(u, None))
+
+    @property
+    def _as_ycrcb(self) -> bool:
+        return not any(flow.mixes_channels for flow in self._flows)
 
     @property
     def _has_one_a_step(self) -> bool:
@@ -312,17 +358,18 @@ class _Given(NamedTuple):
     data: Any = None
     start: Any = None  # with its channels first
 
-    def on_state(self, channel_axis: int | None) -> "_Given":
-        noisy = to_state(self.noisy, channel_axis)
-        data = None if self.data is None else observation_of(self.data)
-        return _Given(noisy, self.spacing, data, noisy if self.start is None else to_state(self.start, 0))
+    def on_state(self, model: Diffusion, channel_axis: int | None) -> "_Given":
+        noisy = to_state(self.noisy, channel_axis, model._as_ycrcb)
+        data = None if self.data is None else observation_of(self.data, model._as_ycrcb)
+        start = noisy if self.start is None else to_state(self.start, 0, model._as_ycrcb)
+        return _Given(noisy, self.spacing, data, start)
 
 
 @functools.partial(jax.jit, static_argnames=("channel_axis", "keep_states"))
 def _integrate(
     image: Array, model: Diffusion, given: _Given, *, channel_axis: int | None, keep_states: bool
 ) -> tuple[Array, Report]:
-    given = given._replace(noisy=image).on_state(channel_axis)
+    given = given._replace(noisy=image).on_state(model, channel_axis)
     initial, first_state = model._at_step(0, image.dtype).scheme.start(given.start)
 
     def step(carried: tuple[Array, Any], index: Array) -> tuple[Any, tuple[Array | None, Report]]:
@@ -345,27 +392,32 @@ def _integrate(
     report = report.merge(Solution.of(final.sum()).report)
     if keep_states:
         states = jnp.concatenate([initial[None], states])
-        return jax.vmap(lambda u: from_state(u, channel_axis))(states), report
-    return from_state(final, channel_axis), report
+        return jax.vmap(lambda u: from_state(u, channel_axis, model._as_ycrcb))(states), report
+    return from_state(final, channel_axis, model._as_ycrcb), report
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
 def _rate(u: Array, model: Diffusion, given: _Given, step: int, *, channel_axis: int | None) -> Array:
-    state, given = to_state(u, channel_axis), given.on_state(channel_axis)
-    return from_state(
-        model._with_equation(lambda _, equation: equation.rate(state), step, given), channel_axis
-    )
+    state, given = to_state(u, channel_axis, model._as_ycrcb), given.on_state(model, channel_axis)
+    rate = model._with_equation(lambda _, equation: equation.rate(state), step, given)
+    return from_state(rate, channel_axis, model._as_ycrcb)
+
+
+@functools.partial(jax.jit, static_argnames="channel_axis")
+def _energy(u: Array, model: Diffusion, given: _Given, step: int, *, channel_axis: int | None) -> Array:
+    state, given = to_state(u, channel_axis, model._as_ycrcb), given.on_state(model, channel_axis)
+    return model._with_equation(lambda _, equation: equation.energy(state), step, given)
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
 def _conductances(states: Array, model: Diffusion, given: _Given, *, channel_axis: int | None) -> Array:
     def at_step(index: Array) -> Array:
         def maps(_: Scheme, equation: Equation) -> Array:
-            u = to_state(states[index], channel_axis)
+            u = to_state(states[index], channel_axis, model._as_ycrcb)
             along = conductances_of(equation.terms_at(u).weights, equation.spacing)
             return jnp.stack([from_channels_first(jnp.broadcast_to(c, u.shape), channel_axis) for c in along])
 
-        return model._with_equation(maps, index, given.on_state(channel_axis))
+        return model._with_equation(maps, index, given.on_state(model, channel_axis))
 
     return jax.lax.map(at_step, jnp.arange(model.steps))
 
@@ -395,6 +447,30 @@ def _checked(
     spatial = noisy.shape if channel_axis is None else np.delete(noisy.shape, channel_axis).tolist()
     check_maps(model, spatial)
     return _Given(noisy, checked_spacing(spacing, len(spatial)), data, start)
+
+
+def _checked_at(
+    model: Diffusion,
+    u: ArrayLike,
+    noisy: Any,
+    channel_axis: int | None,
+    spacing: Spacing | None,
+    step: int,
+    operator: Any,
+    weights: ArrayLike | None,
+) -> tuple[Array, _Given]:
+    """For a question about the equation at one image."""
+    u = checked_image(u, channel_axis)
+    if operator is None:
+        noisy = u if noisy is None else checked_image(noisy, channel_axis).astype(u.dtype)
+        if noisy.shape != u.shape:
+            raise InputError(f"noisy must have the shape of u, {u.shape}, got {noisy.shape}")
+    elif noisy is None:
+        raise InputError("an operator needs noisy, which is what was observed through it")
+    if step not in range(max(model.steps, 1)):
+        raise InputError(f"step must be from 0 to {max(model.steps - 1, 0)}, got {step!r}")
+    start = None if operator is None else u.shape
+    return u, _checked(model, noisy, channel_axis, spacing, operator, start, weights)
 
 
 def _require_choice(name: str, value: str, *choices: str) -> None:

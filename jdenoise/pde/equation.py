@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jdenoise.core.denoiser import Spacing
 from jdenoise.core.module import Module, static
 from jdenoise.core.report import Failure, Report
+from jdenoise.errors import InputError
 from jdenoise.pde.blur import gaussian_smooth
 from jdenoise.pde.data_term import Observation
 from jdenoise.pde.flow import Flow, Terms
@@ -84,6 +85,17 @@ class Equation(Module):
     def rate(self, u: Array) -> Array:
         """The time derivative `u_t` at `u`, with the conductances of `u` itself."""
         return self.frozen_at(u).rate(u)
+
+    def energy(self, u: Array) -> Array:
+        """The function whose gradient is minus `rate`."""
+        if self.smoothing is not None:
+            raise InputError("with smoothing, the equation is not the gradient flow of an energy")
+        if isinstance(self.observation, Observation):
+            squares = (self.observation.data.maps()[0](u) - self.observation.data.observed) ** 2
+        else:
+            weights = 1 if self.observation is None else self.observation.astype(u.dtype)
+            squares = weights * (u - self.noisy) ** 2
+        return self.flow.energy(u, self.spacing, coupled=self.coupled) + jnp.sum(self.mu * squares) / 2
 
     def frozen_at(self, u: Array) -> Problem:
         """The linear problem that has the conductances of `u`."""

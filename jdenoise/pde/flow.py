@@ -17,9 +17,18 @@ from jdenoise.pde.diffusivity import EdgeStopping, FixedDiffusivity
 from jdenoise.pde.grid import Faces
 from jdenoise.pde.operators import Operator
 
+# Of the quadrature of a potential: its nodes, and the range of the gradient's natural logarithm.
+_NODES, _LOG_RANGE = 96, 14.0
+
 
 class Terms(NamedTuple):
-    """A flow frozen at one state. `scheme.Problem` describes `weights` and `weight_bound`."""
+    """A flow frozen at one state.
+
+    Attributes:
+        weights: `L`, as in `Problem`: an `Operator`, or the weights of the faces.
+        fidelity: a number or a map that is added to `mu`.
+        weight_bound: as in `Problem`.
+    """
 
     weights: Faces | Operator
     fidelity: ArrayLike = 0.0
@@ -41,16 +50,26 @@ class Flow(Module):
         diffusivity: the function or network that gives `c`. What it states of itself, the flow passes on.
         radius: how many pixels one application of the operator reaches.
         stiffness: its largest eigenvalue at unit conductance, over that of the two-point operator, in 3-D.
+        dimensions: the numbers of spatial axes that it accepts.
+        mixes_channels: whether `K` spans the channels. RGB then reaches it as it is, not as Y, Cr and Cb.
     """
 
     diffusivity: Any
 
     radius: ClassVar[int] = 1
     stiffness: ClassVar[float] = 1.0
+    dimensions: ClassVar[tuple[int, ...]] = (2, 3)
+    mixes_channels: ClassVar[bool] = False
 
     def freeze(self, u: Array, noisy: Array, spacing: Spacing, *, coupled: bool) -> Terms:
         """The linear terms at the state `u`, `(channels, *spatial)`. If `coupled`, channels share them."""
         raise NotImplementedError
+
+    def energy(self, u: Array, spacing: Spacing, *, coupled: bool) -> Array:
+        """The function whose gradient is `K' c(u) K u`."""
+        raise InputError(
+            "this model reports no energy: that needs a FilterBank with a formula as its diffusivity"
+        )
 
     @property
     def reach(self) -> int | None:
@@ -134,6 +153,21 @@ def checked_diffusivity(diffusivity: Any, *kinds: type, name: str = "diffusivity
 def of_square(diffusivity: PointwiseDiffusivity, squared: Array) -> Array:
     """The diffusivity at the root of `squared`, with a finite derivative at zero."""
     return diffusivity(jnp.sqrt(jnp.maximum(squared, 0) + 1e-24)).astype(squared.dtype)
+
+
+def potential(diffusivity: PointwiseDiffusivity, squared: Array) -> Array:
+    """The integral of `g c(g)` from zero to the root of `squared`.
+
+    The quadrature is in the logarithm of `g`, so it holds however far above its edge a gradient lies.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    fractions = np.exp(-_LOG_RANGE * (nodes + 1))  # of `squared`
+    rule = jnp.asarray(np.stack([fractions, _LOG_RANGE / 2 * weights * fractions], 1), squared.dtype)
+
+    def add(total: Array, node: Array) -> tuple[Array, None]:
+        return total + node[1] * of_square(diffusivity, node[0] * squared), None
+
+    return squared * jax.lax.scan(add, jnp.zeros_like(squared), rule)[0]
 
 
 def at_rest(diffusivity: PointwiseDiffusivity, zeros: Array) -> Array:

@@ -55,7 +55,7 @@ class Implicit(Scheme):
         def solve(mass: Array, weights: Faces | Operator, rhs: Array) -> tuple[Array, Report]:
             return solve_shifted(mass, time, weights, rhs, tol, self.max_iterations)
 
-        if not _is_diffusion(problem.weights):
+        if isinstance(problem.weights, Operator) and not problem.weights.is_by_channel:
             return solve(mass, problem.weights, rhs)
         systems = (mass, for_each_channel(problem.weights, len(rhs)), rhs)
         x, reports = map_batched(lambda system: solve(*system), systems)
@@ -84,15 +84,15 @@ def solve_shifted(
             x = iterate_cg(matvec, b, lambda r: r / diagonal, tol, max_iterations)
         else:
             x = solve_red_black(mass, weights, b, tol, max_iterations)
+        if isinstance(weights, Operator) and not weights.is_diffusion:
+            return x
         # `L` sums to zero, so this shift removes the error in the mean, whatever the tolerance.
-        return x + jnp.sum(b - mass * x) / jnp.sum(mass) if _is_diffusion(weights) else x
+        is_joint = isinstance(weights, Operator) and not weights.is_by_channel
+        axes = tuple(range(is_joint, x.ndim))
+        return x + jnp.sum(b - mass * x, axes, keepdims=True) / jnp.sum(mass, axes, keepdims=True)
 
     change = differentiable_solve(matvec, rhs, solver)
     return change, check_solution(matvec, change, rhs, tol, diagonal=diagonal)
-
-
-def _is_diffusion(weights: Faces | Operator) -> bool:
-    return not isinstance(weights, Operator) or weights.is_diffusion
 
 
 class SDIRK(Scheme):

@@ -32,13 +32,18 @@ Symmetric = dict[tuple[int, int], Array]
 
 
 class Operator(Module):
-    """The linear part of one step.
+    """`L`, the linear part of one step. It must be symmetric and positive semi-definite.
+
+    It is called on the whole state, `(channels, *spatial)`, and may hold arrays of any shape.
 
     Attributes:
-        is_diffusion: whether it keeps each channel to itself, and conserves its mean.
+        is_diffusion: whether it conserves the mean of each channel.
+        is_by_channel: True promises that it keeps each channel to itself, and that each of its leaves is a
+            number or has a first axis of channels, or of length 1. Each channel is then solved alone.
     """
 
     is_diffusion: ClassVar[bool] = True
+    is_by_channel: ClassVar[bool] = False
 
     def __call__(self, u: Array) -> Array:
         """`L u`: what leaves each pixel in unit time."""
@@ -62,7 +67,7 @@ class Operator(Module):
 
     def refuse(self, *_: object) -> NoReturn:
         raise InputError(
-            "this scheme needs one weight for each face, which tensor and fourth-order diffusion lack: "
+            "this scheme needs one weight for each face, which only the two-point operator has: "
             "use Explicit(), Implicit() or FED()"
         )
 
@@ -81,6 +86,8 @@ class TensorOperator(Operator):
     tensor: Symmetric
     peak: Array
     least: ArrayLike = 0.0
+
+    is_by_channel: ClassVar[bool] = True
 
     def __call__(self, u: Array) -> Array:
         axes = self._axes
@@ -121,6 +128,8 @@ class HessianOperator(Operator):
     conductance: Array
     stiffness: tuple[Array, ...]
 
+    is_by_channel: ClassVar[bool] = True
+
     def __call__(self, u: Array) -> Array:
         total = jnp.zeros_like(u)
         for (k, j), curvature in second_differences(u, len(self.stiffness)).items():
@@ -144,6 +153,15 @@ class HessianOperator(Operator):
 
     def least_conductance(self) -> ArrayLike:
         return jnp.min(self.conductance)
+
+
+class OnOneChannel(Operator):
+    """An operator on whole states, for a grey one without its axis of channels."""
+
+    operator: Operator
+
+    def __call__(self, u: Array) -> Array:
+        return self.operator(u[None])[0]
 
 
 def applied(weights: Faces | Operator, u: Array) -> Array:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
-from jdenoise.linear.solve import LinearMap, check_solver_options, root_mean_square
+from jdenoise.linear.solve import LinearMap, check_solver_options, root_mean_square, with_zero_value
 from jdenoise.pde.implicit import Implicit
 from jdenoise.pde.operators import diagonal_of
 from jdenoise.pde.scheme import Equation, Failure, Problem, Report, Scheme
@@ -77,7 +78,11 @@ class SteadyState(Scheme):
         def tangent_solve(jacobian: LinearMap, rhs: Array) -> Array:
             return lax.custom_linear_solve(jacobian, rhs, solve, solve)
 
-        return lax.custom_root(equation.rate, rest, lambda _, root: root, tangent_solve), state, report
+        def newton_step(rate: LinearMap, root: Array) -> Array:
+            """It changes nothing, but has the root's derivative, as `with_zero_value` explains."""
+            return root - tangent_solve(jax.linearize(fixed.rate, root)[1], with_zero_value(rate(root)))
+
+        return lax.custom_root(equation.rate, rest, newton_step, tangent_solve), state, report
 
     def reach(self, times: np.ndarray) -> int:
         raise InputError("at the steady state, each pixel has reached all others")

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import filelock
 import jax
+import numpy as np
 from msgspec.structs import replace
 
 from jdenoise.core.atomic import atomic_path
+from jdenoise.core.leaves import named_leaves
 from jdenoise.errors import InputError
 from jdenoise.methods import RUN_MODEL
 from jdenoise.storage.description import describe
@@ -39,6 +41,7 @@ class Outcome(NamedTuple):
     best_step: int | None
     best_loss: float
     gain_db: float | None
+    learned: dict[str, Any]  # its positive parameters, such as lam and tau
 
 
 def train(
@@ -103,7 +106,9 @@ def _train_in(
     step = config.training.steps if trainer.objection else state.step
     if leader and step == config.training.steps:
         (folder / FINISHED).touch()
-    return Outcome(step, state.best_step, state.best.loss, trainer.gain_db(state))
+    model = named_leaves(trainer.best_model(state))
+    learned = {name: np.asarray(model[name]) for name in trainer.parameters.physical_values(state.params)}
+    return Outcome(step, state.best_step, state.best.loss, trainer.gain_db(state), learned)
 
 
 def _advance(

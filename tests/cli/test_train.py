@@ -79,6 +79,13 @@ def test_a_run_folder_holds_config_model_history_and_plot(unbroken, data):
     assert b"diffusivity.lam" in next((unbroken / "tensorboard").iterdir()).read_bytes()
 
 
+def test_it_ends_by_printing_what_it_learned(data, tmp_path, capsys):
+    assert main(command(data, tmp_path, "training.steps=3")) == 0
+    printed = dict(line.split(" = ") for line in capsys.readouterr().out.splitlines() if " = " in line)
+    model = jd.load(tmp_path / "model.npz")
+    assert float(printed["diffusivity.lam"]) == pytest.approx(model.diffusivity.lam, rel=1e-3)
+
+
 def test_a_finished_run_is_replaced_only_when_asked(unbroken, data, tmp_path, capsys):
     folder = shutil.copytree(unbroken, tmp_path / "run")
     (folder / "notes.txt").write_text("mine")

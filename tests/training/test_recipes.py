@@ -20,6 +20,7 @@ STAGED = ["model.levels=[1]", "model.filters=[4, 4]", "model.widths=[4, 4]"]
 SMALL = {
     "best-grey": STAGED,
     "fast-grey": STAGED,
+    "implicit-grey": ["model.diffusivity.filters=[4]", "model.diffusivity.widths=[4]"],
     "volume": ["model.blocks=[2]", "model.filters=[4]", "model.widths=[4]"],
     "estimator": ["training.microbatch=1"],
 }
@@ -70,7 +71,9 @@ def test_a_warm_run_is_installed_when_asked(data, tmp_path, monkeypatch):
     assert 0.01 < jd.load(place).tau < 0.02
 
 
-@pytest.mark.parametrize("name", ["best-grey", "fast-grey", "best-colour", "fast-colour", "volume"])
+@pytest.mark.parametrize(
+    "name", ["best-grey", "fast-grey", "best-colour", "fast-colour", "volume", "implicit-grey"]
+)
 def test_a_config_has_the_design_of_its_shipped_weights(name):
     designs = [catalogue.build(read_config(shipped.ROOT / "configs" / f"{name}.toml").model)]
     if name.endswith("-colour"):

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jdenoise import methods
 from jdenoise.core.backends import namespace
 from jdenoise.core.checks import is_traced
+from jdenoise.core.denoiser import Denoiser, as_denoiser
 from jdenoise.imaging.arrays import count_colours, resolve_channel_axis
 from jdenoise.imaging.pictures import as_array
 from jdenoise.inference.core import with_broadcasting
@@ -41,7 +43,8 @@ def restore(
 ) -> Any:
     """The image of which `observed` is `operator(image)` with noise: inpainting, deblurring or other.
 
-    It alternates a fit to the data with denoising, as `PlugAndPlay` describes. The result is in floats, and
+    It alternates a fit to the data with denoising, as `PlugAndPlay` describes. A prior such as
+    `implicit` enters the fit itself. The result is in floats, and
     is a JAX array if `observed` is one. It scales with `observed` and the noise, so any units will do. It
     works under `jit`, `grad` and `vmap`, where the values of traced arguments cannot be checked.
 
@@ -109,12 +112,17 @@ def _split(
         levels, trusts, _ = _on_host(run(splitting.schedule)(problem, settings))
         u, _ = run(splitting.data_step)(problem, u, u, levels[0], trusts[0], method.tol)
         problem = run(splitting.calibrated)(problem, u, levels[0])
+    problem = problem._replace(regulariser=_regulariser(method, data))
     rows = _on_host(run(splitting.schedule)(problem, settings))
 
     def step(
         state: State, row: tuple[Array, ...], progress: Progress = lambda *_: None
     ) -> tuple[State, None]:
         level, trust, strength = row
+        if problem.regulariser is not None:
+            u = run(splitting.direct_step)(problem, state[0], level, trust, strength, method.tol)
+            progress(1, 1)
+            return (u, u), None
         u, picture = run(splitting.data_step)(problem, *state, level, trust, method.tol)
         return (
             u,
@@ -128,6 +136,14 @@ def _split(
         for done, row in enumerate(zip(*rows, strict=True)):
             state, _ = step(state, row, part_of(progress, done, len(rows[0])))
     return run(splitting.result_of)(problem, state[1], rows[0][-1])
+
+
+def _regulariser(method: PlugAndPlay, data: DataTerm) -> Denoiser | None:
+    channels, *spatial = data.shape
+    model = as_denoiser(methods.get(method.method, "colour" if channels == 3 else "grey"))
+    # For an image that it does not fit, denoising gives the error.
+    fits = len(spatial) in model.dimensions and not channels % (model.channels or 1)
+    return model if model.is_regulariser and fits else None
 
 
 def _on_host(numbers: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdenoise.core.denoiser import Denoiser
 from jdenoise.inference.restoration.likelihood import Likelihood
 from jdenoise.linear.data_term import DataTerm
 from jdenoise.linear.forward import Convolution
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
         middle: the median of each channel.
         unit: the contrast or the noise, whichever is larger.
         floor: the least value that the unknown may have.
+        regulariser: the prior, if its equation is solved directly.
     """
 
     data: DataTerm
@@ -40,6 +42,7 @@ class Problem(NamedTuple):
     contrast: Array
     unit: Array
     floor: Array
+    regulariser: Denoiser | None = None
 
     def framed(self, unknown: Array) -> Array:
         return unknown if self.blur is None else self.blur.framed(unknown)

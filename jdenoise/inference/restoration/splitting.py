@@ -1,5 +1,6 @@
-"""The steps of half-quadratic splitting, as pure functions of `(channels, *spatial)`."""
+"""The steps of a restoration, as pure functions of `(channels, *spatial)`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,10 +24,24 @@ class _Defaults(NamedTuple):
     iterations: int  # of a data step at most, unless a tolerance is stated
 
 
+class _Prior(NamedTuple):
+    """A regulariser's part in the linear system of a step."""
+
+    gradient: ArrayLike = 0.0
+    hessian: Callable[[Array], ArrayLike] = jnp.zeros_like
+    diagonal: ArrayLike = 0.0
+
+
+_NO_PRIOR = _Prior()
 # Chosen on crops of BSDS and of lossless photographs. Holes fill slowly, and a user's operator may have some.
 # Under a blur, the first step has to remove the noise that Richardson-Lucy magnified.
 _BY_OPERATOR = {type(None): _Defaults(20, 0.6, 0.04, 0.0, 0), Convolution: _Defaults(12, 1.0, 0.09, 10.0, 30)}
 _FOR_OTHERS = _Defaults(14, 1.0, 0.05, 0.0, MAX_ITERATIONS)
+# For a regulariser, whose equation is solved directly. These were chosen on the validation photographs.
+_DIRECT = {type(None): _Defaults(20, 0.6, 0.2, 0.0, 12), Convolution: _Defaults(16, 0.6, 0.2, 5.0, 12)}
+_DIRECT_FOR_OTHERS = _Defaults(20, 0.6, 0.2, 0.0, 40)
+# Its weight over the trust, and the fraction of the trust that still holds a step near the last estimate.
+_REGULARISER_WEIGHT, _DAMPING = 3.0, 0.02
 _LAST_IN_SIGMAS = 0.75
 # A prior for colour keeps what the channels agree on, and so more of the noise that a data step magnifies.
 _COLOUR_TRUST = 1.5
@@ -47,7 +62,7 @@ def schedule(problem: Problem, method: PlugAndPlay) -> tuple[Array, Array, Array
     falls = jnp.linspace(0, 1, method.steps or defaults.steps, dtype=dtype)[::-1]
     first = jnp.maximum(defaults.first * contrast, defaults.first_in_sigmas * problem.noise)
     levels = last * jnp.maximum(first / last, 1) ** falls
-    is_colour = len(problem.middle) == 3 and problem.data.operator is not None
+    is_colour = len(problem.middle) == 3 and problem.data.operator is not None and problem.regulariser is None
     trust = jnp.asarray(method.trust, dtype) * (_COLOUR_TRUST if is_colour else 1)
     return levels, trust + 0 * levels, jnp.asarray(method.strength, dtype) * levels * problem.unit
 
@@ -62,24 +77,75 @@ def data_step(
     problem: Problem, u: Array, estimate: Array, level: Array, trust: Array, tol: ArrayLike | None
 ) -> tuple[Array, Array]:
     """The unknown that fits the data and stays near `estimate`, from a `u` near it; and the prior's input."""
-    data, knee = problem.data, _KNEE * problem.unit
-    stiffness = trust / level**2 / (1 + ((estimate - problem.middle) / knee) ** 2)
+    data, stiffness = problem.data, trust / level**2 * _slope_of_knee(problem, estimate) ** 2
     precision = (_PRECISION * level * problem.gain) ** 2
     if data.operator is None:
-        weights = data.weighted(1 / (problem.likelihood.variance(estimate) + precision))
+        weights = _weights_of_kept(problem, estimate, precision)
         u = estimate + weights / (weights + stiffness) * (data.observed - estimate)
     else:
         u = _fitted(problem, u, estimate, stiffness, precision, tol)
-    return u, problem.middle + knee * jnp.arcsinh((problem.framed(u) - problem.middle) / knee)
+    return u, _compressed(problem, u)
+
+
+def direct_step(
+    problem: Problem, u: Array, level: Array, trust: Array, strength: Array, tol: ArrayLike | None
+) -> Array:
+    """One lagged step towards `A' W (A u - f) + P(u) u = 0`, where `P` is the regulariser at `strength`."""
+    model, picture = problem.regulariser, _compressed(problem, u)
+    assert model is not None
+    white, slope = (picture - problem.middle) / strength, _slope_of_knee(problem, problem.framed(u))
+    passes = white.reshape(-1, model.channels or len(white), *white.shape[1:])
+    maps, diagonals = zip(*map(model.regulariser, passes), strict=True)
+    weight = _REGULARISER_WEIGHT * trust * (problem.unit / strength) ** 2
+
+    def applied(x: Array) -> Array:
+        parts = [one(part) for one, part in zip(maps, x.reshape(passes.shape), strict=True)]
+        return weight * slope * jnp.concatenate(parts)
+
+    def on_scene(x: Array) -> Array:
+        return jax.linear_transpose(problem.framed, u)(x)[0]
+
+    prior = _Prior(
+        on_scene(applied(white) * strength / problem.unit),
+        lambda x: on_scene(applied(slope * problem.framed(x))),
+        on_scene(weight * slope**2 * jnp.stack(diagonals).mean()),
+    )
+    # The margin beyond the frame has no prior but its estimate.
+    estimate, is_framed = estimate_from(problem, u, picture, level), on_scene(jnp.ones_like(slope))
+    stiffness = trust / level**2 * _slope_of_knee(problem, estimate) ** 2 * (1 - (1 - _DAMPING) * is_framed)
+    return _fitted(problem, u, estimate, stiffness, (_PRECISION * level * problem.gain) ** 2, tol, prior)
+
+
+def _weights_of_kept(problem: Problem, estimate: Array, precision: Array) -> Array:
+    return problem.data.weighted(1 / (problem.likelihood.variance(estimate) + precision))
+
+
+def _compressed(problem: Problem, u: Array) -> Array:
+    """The frame, as the prior sees it."""
+    knee = _KNEE * problem.unit
+    return problem.middle + knee * jnp.arcsinh((problem.framed(u) - problem.middle) / knee)
+
+
+def _slope_of_knee(problem: Problem, u: Array) -> Array:
+    return jax.lax.rsqrt(1 + ((u - problem.middle) / (_KNEE * problem.unit)) ** 2)
 
 
 def _fitted(
-    problem: Problem, u: Array, estimate: Array, stiffness: Array, precision: Array, tol: ArrayLike | None
+    problem: Problem,
+    u: Array,
+    estimate: Array,
+    stiffness: Array,
+    precision: Array,
+    tol: ArrayLike | None,
+    prior: _Prior = _NO_PRIOR,
 ) -> Array:
     """One linear solve, for the change in the frame and in the margin's difference from its mirror image."""
     (forward, adjoint), unit = problem.data.maps(), problem.unit
     predicted = forward(u)
-    weights = problem.likelihood.weights(problem.data, predicted, _detail(problem, estimate), precision)
+    if problem.data.operator is None:
+        weights = _weights_of_kept(problem, estimate, precision)
+    else:
+        weights = problem.likelihood.weights(problem.data, predicted, _detail(problem, estimate), precision)
     data = problem.data.replace(weights=weights)
 
     def reflection(x: Array) -> Array:
@@ -92,17 +158,17 @@ def _fitted(
     slope = folded(adjoint(data.weighted((data.observed - predicted) / unit))) + stiffness * (
         pull - reflection(pull)
     )
+    slope, diagonal = slope - prior.gradient, folded(_diagonal(problem, data)) + stiffness + prior.diagonal
     # Jacobi's scaling makes the tolerance the same for bright and dark parts. What rests on the floor, and
     # would go below it, is held there.
-    scale = jnp.where(
-        (u <= problem.floor) & (slope < 0), 0, (folded(_diagonal(problem, data)) + stiffness) ** -0.5
-    )
+    scale = jnp.where((u <= problem.floor) & (slope < 0), 0, diagonal**-0.5)
 
     def change(x: Array) -> Array:
         return scale * x + reflection(scale * x)
 
     def normal(x: Array) -> Array:
-        return scale * (folded(adjoint(data.weighted(forward(change(x))))) + stiffness * scale * x)
+        of_data = folded(adjoint(data.weighted(forward(change(x)))))
+        return scale * (of_data + stiffness * scale * x + prior.hessian(scale * x))
 
     if tol is None and u.dtype != jnp.float64:
         x, _ = conjugate_gradient(normal, scale * slope, None, 0.03, _defaults(problem).iterations)
@@ -165,10 +231,15 @@ def _detail(problem: Problem, scene: Array) -> ArrayLike:
 def _diagonal(problem: Problem, data: DataTerm) -> Array:
     """That of `A' W A`, or for a user's operator a number of its size."""
     weights = data.weighted(jnp.ones_like(data.observed))
+    if data.operator is None:
+        return weights
     if (blur := problem.blur) is None:
         return problem.gain**2 * weights.mean()
     return jnp.maximum(Convolution(blur.kernel**2).onto_scene(weights), 0)
 
 
 def _defaults(problem: Problem) -> _Defaults:
-    return _BY_OPERATOR.get(type(problem.blur or problem.data.operator), _FOR_OTHERS)
+    kind = type(problem.blur or problem.data.operator)
+    if problem.regulariser is not None:
+        return _DIRECT.get(kind, _DIRECT_FOR_OTHERS)
+    return _BY_OPERATOR.get(kind, _FOR_OTHERS)

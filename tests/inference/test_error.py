@@ -1,0 +1,86 @@
+"""The expected error, against the true one."""
+
+import dask.array as da
+import jax
+import numpy as np
+import pytest
+import tifffile
+import xarray
+from scipy import ndimage
+from skimage import data
+
+import jdenoise as jd
+from jdenoise.cli import main
+from tests.pictures import rms
+
+CLEAN = data.camera()[60:188, 160:288].astype(np.float32)
+NOISY = jd.add_noise(CLEAN, 20)
+
+
+def decibels_off(bars, result):
+    return abs(20 * np.log10(rms(bars, 0) / rms(result, CLEAN)))
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        jd.NoiseModel(20),
+        pytest.param(jd.NoiseModel(2, gain=3), marks=pytest.mark.slow),
+        pytest.param(jd.NoiseModel(15).blurred(0.7), marks=pytest.mark.slow),
+        pytest.param(jd.NoiseModel(15, salt_and_pepper=0.05, low=-99, high=355), marks=pytest.mark.slow),
+    ],
+    ids=["white", "shot", "correlated", "impulses"],
+)
+def test_it_has_the_size_and_the_places_of_the_true_error(noise):
+    noisy = noise.sample(CLEAN, 0)
+    result, bars = (way(noisy, "fast", noise=noise) for way in (jd.denoise, jd.estimate_error))
+    assert decibels_off(bars, result) < 1.5
+    assert np.mean(abs(result - CLEAN) < 2 * bars) > 0.88
+    local = [ndimage.gaussian_filter(x**2, 3).ravel() for x in (bars, result - CLEAN)]
+    assert np.corrcoef(*local)[0, 1] > 0.6
+
+
+def test_it_sees_the_detail_that_a_poor_method_loses():
+    def blur(image):
+        return ndimage.gaussian_filter(image, 3)
+
+    assert decibels_off(jd.estimate_error(NOISY, blur, sigma=20), blur(NOISY)) < 1.5
+
+
+@pytest.mark.slow
+def test_every_kind_of_array_gets_the_same():
+    def error(image):
+        return jd.estimate_error(image, "ex-pm", sigma=20)
+
+    plain, labelled = error(NOISY), error(xarray.DataArray(NOISY, attrs={"units": "K", "valid_min": 50}))
+    assert labelled.attrs == {"units": "K"}
+    for other in (jax.jit(error)(NOISY), error(da.from_array(NOISY)).compute(), labelled):
+        np.testing.assert_allclose(other, plain, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_missing_pixels_have_none_and_alpha_has_zero():
+    image, valid = np.dstack([NOISY.clip(0, 255), 0 * NOISY + 200]).astype(np.uint8), CLEAN < 200
+    bars = jd.estimate_error(image, "ex-pm", sigma=20, valid=valid)
+    assert bars.dtype == np.float32 and not bars[..., 1].any()
+    assert np.isnan(bars[~valid, 0]).all() and (bars[valid, 0] > 0).all()
+
+
+@pytest.mark.slow
+def test_a_stack_is_surer_than_its_frames():
+    clean = np.stack([CLEAN[:64, :64]] * 8)
+    noisy = jd.add_noise(clean, 20)
+    result, bars = (way(noisy, "fast", sigma=20, stack_axis=0) for way in (jd.denoise, jd.estimate_error))
+    assert 0.7 < rms(bars, 0) / rms(result, clean) < 1.4
+    assert rms(bars, 0) < 0.7 * rms(jd.estimate_error(noisy, "fast", sigma=20, batch_axis=0), 0)
+
+
+def test_the_command_writes_it_and_still_denoises_the_input(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", NOISY)
+    command = ["denoise", "in.tif", "-o", "out.tif", "--method", "fast", "--sigma", "20", "--error"]
+    for name, cause in (("out.tif", "a name of its own"), ("error.png", "float")):
+        assert main([*command, name]) and cause in capsys.readouterr().err
+    assert main([*command, "error.tif"]) == 0
+    for name, way in (("out.tif", jd.denoise), ("error.tif", jd.estimate_error)):
+        np.testing.assert_array_equal(tifffile.imread(name), way(NOISY, "fast", sigma=20))
