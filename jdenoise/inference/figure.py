@@ -38,7 +38,7 @@ def draw_report(
     removed = before - after
     if np.isnan(removed).all():
         raise InputError("the middle of the image has no data to draw")
-    figure = Figure(figsize=(16 if error is None else 20, 7.8 if stacks else 4.8), layout="constrained")
+    figure = Figure(figsize=(16 if error is None else 20, 8.8 if stacks else 4.8), layout="constrained")
     if (kind := Path(path).suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
         raise InputError(f"cannot draw {path}: name a PNG, JPEG, PDF or SVG file")
     upper: Any = figure

@@ -212,7 +212,7 @@ def test_a_warm_start_on_real_pairs_needs_no_option_about_noise(tmp_path, capsys
         main(["train", str(ADAPT), "--data", str(tmp_path / "pairs"), "-o", str(tmp_path / "run"), *settings])
         == 0
     )
-    (printed,) = re.findall(r"a gain of (\S+) dB over the start$", capsys.readouterr().out)
+    (printed,) = re.findall(r"a gain of (\S+) dB over the start$", capsys.readouterr().out, re.MULTILINE)
     scores = []
     for method in ("start.npz", "run"):
         files = [str(tmp_path / "pairs" / "noisy" / "0.png"), "-o", str(out := tmp_path / f"{method}.png")]
