@@ -68,10 +68,12 @@ def error_of(
     fallback = (jnp.where(is_data, deviation, 0) / unit).astype(np.float32) ** 2
     octaves = _OCTAVES[probe.ndim - 1]
     weight = local_mean(counts.astype(np.float32), extent, octaves) + 1e-4
-    followed, passed, removed, variance = (
+    followed, passed, probed, removed, variance = (
         (local_mean(values, extent, octaves) + 1e-4 * fallback) / weight
-        for values in (probe * response, response**2, removed, variance)
+        for values in (probe * response, response**2, probe**2, removed, variance)
     )
+    # A correlated probe is stronger in some places than in others, by chance.
+    followed, passed = (part * variance / jnp.maximum(probed, 1e-20) for part in (followed, passed))
     # A poor denoiser also loses detail. By Stein's estimate, that is what it removed beyond the noise.
     chance = _CHANCE * jnp.mean(noise.spectrum**4) ** 0.5
     lost = jnp.maximum(removed + followed - (1 + chance) * variance, 0)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from skimage import data, metrics
 
 import jdenoise as jd
@@ -13,6 +14,7 @@ import jdenoise as jd
 FLOORS = {"grey": 31.32, "colour": 33.48}
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_hold_their_scores_with_every_optimisation_on(tmp_path):
     clean = {"grey": data.camera()[64:320, 128:384], "colour": data.astronaut()[:256, 128:384]}
     (tmp_path / "in").mkdir()

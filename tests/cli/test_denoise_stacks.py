@@ -20,6 +20,7 @@ def denoised(source, *options):
     return np.asarray(read_image(target).pixels)
 
 
+@pytest.mark.slow
 def test_a_time_axis_is_a_stack_and_the_figure_has_traces(tmp_path, capsys):
     tifffile.imwrite(tmp_path / "a.tif", MOVIE, imagej=True, metadata={"axes": "TYX"})
     result = denoised(tmp_path / "a.tif", "--figure", tmp_path / "a.png")

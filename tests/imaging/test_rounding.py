@@ -21,6 +21,7 @@ def test_a_flat_picture_keeps_its_mean_in_each_block_and_channel(level, shape):
         np.testing.assert_allclose(blocks.mean((1, 3)), level, atol=0.02)
 
 
+@pytest.mark.slow
 def test_each_pixel_of_a_stack_keeps_its_mean_over_the_frames():
     np.testing.assert_allclose(rounded(np.full((16, 16, 50), 0.3)).mean(-1), 0.3, atol=0.04)
     counts = np.random.default_rng(0).poisson(0.3, (8, 48, 48)).astype(np.uint8)

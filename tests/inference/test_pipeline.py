@@ -29,6 +29,7 @@ def test_every_named_method_removes_noise_without_a_warning(method):
 
 
 @pytest.mark.parametrize("picture", [pictures.grey, pictures.colour])
+@pytest.mark.slow
 def test_best_beats_fast_which_beats_total_variation(picture):
     from skimage.restoration import denoise_tv_chambolle
 
@@ -216,6 +217,7 @@ def test_clipped_noise_leaves_no_grey_veil_on_shadows():
     assert result[-60:, -60:].mean() == pytest.approx(250, abs=4)
 
 
+@pytest.mark.slow
 def test_correlated_noise_is_removed_blind():
     from scipy.ndimage import zoom
 

@@ -82,6 +82,7 @@ def assert_no_seam(tiled, whole):
 
 @pytest.mark.parametrize("clean", [RAMP, TEXTURE], ids=["ramp", "texture"])
 @pytest.mark.parametrize("method", ["best", "fast", "im-pm", "eed"])
+@pytest.mark.slow
 def test_windows_leave_no_seam(method, clean):
     noisy, calls = jd.add_noise(clean, 25), []
     tiled = jd.denoise(noisy, method, sigma=25, tile=300, progress=lambda *done: calls.append(done))
@@ -98,6 +99,7 @@ def test_windows_leave_no_seam_under_any_noise_or_beside_a_gap():
 
 
 @pytest.mark.parametrize("noise", [CAMERA, jd.NoiseModel(speckle=0.3)], ids=["camera", "speckle"])
+@pytest.mark.slow
 def test_padding_does_not_change_the_picture_under_any_noise(noise):
     noisy = noise.sample(TEXTURE[:, :85], 0)
     padded, whole = (jd.denoise(noisy, "fast", noise=noise, tile=tile) for tile in (None, WHOLE))
@@ -118,6 +120,7 @@ def test_windows_of_a_volume_leave_no_seam(shape, tile):
 
 
 @pytest.mark.parametrize("noise", [{"sigma": 25}, {"noise": CAMERA}], ids=["white", "camera"])
+@pytest.mark.slow
 def test_plain_jitted_and_dask_calls_give_the_same_picture(noise):
     noisy = jd.add_noise(np.tile(TEXTURE, (3, 1)), 25)
     noisy[60:75, 240:270] = np.nan

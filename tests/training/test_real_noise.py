@@ -42,10 +42,11 @@ def test_validation_scores_what_denoise_gives(kind):
     "noise",
     [
         jd.NoiseModel(20, variation=[[0.3, 2.0], [1.0, 0.5]], low=70, high=170),
-        pytest.param(jd.NoiseModel(15, outliers=0.01, rows=8), marks=pytest.mark.slow),
+        jd.NoiseModel(15, outliers=0.01, rows=8),
     ],
     ids=["varying and clipped", "defects"],
 )
+@pytest.mark.slow
 def test_a_stated_noise_is_removed_as_by_denoise(noise):
     noisy = noise.sample(CLEAN, 0)
     result = jd.fit(START, [CLEAN], noisy=[noisy], noise=noise, loss=absolute_error, **WHOLE)
