@@ -20,6 +20,7 @@ from jdenoise.stacks.drift import drift
 from tests import pictures
 from tests.pictures import gain_db, rms
 
+pytestmark = pytest.mark.slow
 FRAMES, SIDE, SIGMA = 16, 64, 15
 SCENE = data.coins()[150:214, 30:94].astype(np.float32)
 STILL = np.stack([SCENE] * FRAMES)
@@ -225,7 +226,6 @@ def test_a_very_long_stack_is_sampled_in_runs_from_end_to_end():
     assert np.all(np.diff(pieces[:32, 0, 0, 0, 0]) == 1)
 
 
-@pytest.mark.slow
 def test_a_long_stack_is_measured_all_over_its_scene_and_in_every_frame():
     scene = np.kron([[10, 300], [100, 30]], np.ones((96, 96)))
     stack = np.random.default_rng(0).poisson(scene, (2000, *scene.shape)).astype(np.float32)
@@ -305,14 +305,12 @@ def test_a_noisy_fourth_band_is_named_and_can_be_data():
     assert gain_db(jd.denoise(noisy(clean), "fast", alpha=False)[..., 3], noisy(clean)[..., 3], SCENE) > 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("frames", "least"), [(1, -0.3), (2, 1), (3, 2)])
 def test_very_short_stacks_gain_on_their_frames_alone(frames, least):
     stack = noisy(STILL[:frames])
     assert gain_db(together(stack), alone(stack), STILL[:frames]) > least
 
 
-@pytest.mark.slow
 def test_frames_may_be_in_colour_with_alpha_and_correlated_noise():
     clean = np.stack([np.dstack([pictures.colour(SIDE, SIDE), np.full((SIDE, SIDE), 200)])] * 6)
     noise = jd.NoiseModel(SIGMA, spectrum=np.array([2, 1, 1])[:, None, None] * np.ones((7, 7)), opponent=True)
@@ -321,14 +319,12 @@ def test_frames_may_be_in_colour_with_alpha_and_correlated_noise():
     assert np.all(result[..., 3] == 200) and gain_db(result, stack.mean(0), clean) > 2
 
 
-@pytest.mark.slow
 def test_frames_may_be_volumes():
     clean = np.stack([np.stack([np.roll(SCENE[:32, :32], k, 1) for k in range(6)])] * 5)
     result = together(noisy(clean), method="ex-pm", channel_axis=None, spacing=(2, 1, 1))
     assert gain_db(result, noisy(clean).mean(0), clean) > 0
 
 
-@pytest.mark.slow
 def test_jit_gives_the_plain_picture_also_blind_and_in_runs(short_runs):
     clean = LONG.copy()
     clean[5] += 6 * SIGMA * spot(20, 20)
@@ -336,7 +332,6 @@ def test_jit_gives_the_plain_picture_also_blind_and_in_runs(short_runs):
     assert rms(jax.jit(blind)(noisy(clean)), blind(noisy(clean))) < 0.1
 
 
-@pytest.mark.slow
 def test_a_gradient_reaches_the_methods_parameters():
     clean = STILL[:4, :32, :32]
 

@@ -12,6 +12,7 @@ from jdenoise.noise.inpainting import inpainted
 from tests import pictures
 from tests.pictures import gain_db, rms
 
+pytestmark = pytest.mark.slow
 ROWS, COLUMNS = np.mgrid[:160, :160]
 PHOTO = data.coins()[60:220, 100:260].astype(float)
 CELLS = 30 + 70 * np.exp(-((np.hypot(ROWS % 80 - 40, COLUMNS % 80 - 40) / 15) ** 4))
@@ -169,7 +170,6 @@ def test_a_channel_without_noise_is_kept_beside_one_with_defects():
     assert gain_db(result, noisy, clean) > 10
 
 
-@pytest.mark.slow
 def test_defects_are_mended_alike_in_windows_in_a_volume_and_under_jit():
     noisy = EVERY_DEFECT.sample(CELLS, 0)
     plain = jd.denoise(noisy, "ex-pm", noise=EVERY_DEFECT)

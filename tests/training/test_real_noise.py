@@ -10,6 +10,7 @@ from jdenoise.training import real_noise, sources
 from tests import pictures
 from tests.pictures import write_folder
 
+pytestmark = pytest.mark.slow
 CLEAN = pictures.grey(96, 96) / 2 + 60
 NOISES = {
     "white": jd.NoiseModel(15),
@@ -26,7 +27,6 @@ def absolute_error(denoised, clean):
 
 
 @pytest.mark.parametrize("kind", NOISES)
-@pytest.mark.slow
 def test_validation_scores_what_denoise_gives(kind):
     noisy = NOISES[kind].sample(CLEAN, 0)
     result = jd.fit(START, [CLEAN], noisy=[noisy], loss=absolute_error, **WHOLE)
@@ -46,7 +46,6 @@ def test_validation_scores_what_denoise_gives(kind):
     ],
     ids=["varying and clipped", "defects"],
 )
-@pytest.mark.slow
 def test_a_stated_noise_is_removed_as_by_denoise(noise):
     noisy = noise.sample(CLEAN, 0)
     result = jd.fit(START, [CLEAN], noisy=[noisy], noise=noise, loss=absolute_error, **WHOLE)
@@ -101,7 +100,6 @@ def test_the_level_of_a_pair_is_that_of_its_noisy_side(target_sigma):
 
 
 @pytest.mark.parametrize("form", ["pair", "arrays", "folder"])
-@pytest.mark.slow
 def test_noisy_copies_teach_what_clean_targets_do(form, tmp_path):
     frames = [jd.add_noise(CLEAN, 15, seed=k).round().astype(np.uint8) for k in range(3)]
     data = {
@@ -131,7 +129,6 @@ def test_pairs_that_would_mislead_are_named():
         jd.fit(START, [again], noisy=[noisy], loss="ssim", **WHOLE | {"steps": 1, "validation": 0})
 
 
-@pytest.mark.slow
 def test_noisy_images_alone_teach_under_shot_noise():
     noisy = NOISES["shot"].sample(CLEAN, 0)
     result = jd.fit(START, noisy=[noisy], **WHOLE | {"steps": 30})
