@@ -14,7 +14,7 @@ from scipy import ndimage
 import jdenoise as jd
 from benchmarks.common import print_table, read_grey
 from jdenoise.imaging.files import read_picture
-from jdenoise.imaging.folders import image_paths
+from jdenoise.imaging.folders import image_paths, paired_paths
 
 NOISES = {"white": jd.NoiseModel(25), "shot": jd.NoiseModel(2, gain=3)}
 
@@ -48,7 +48,7 @@ if __name__ == "__main__":
         cleans = map(read_grey, image_paths(options.clean))
         table.append(scores(name, ((noise.sample(clean, 0), clean) for clean in cleans)))
     for folder in options.real:
-        sides = (map(read_picture, image_paths(folder / side)) for side in ("noisy", "clean"))
-        table.append(scores(folder.name, zip(*sides, strict=True)))
+        pairs = ((read_picture(noisy), read_picture(clean)) for noisy, clean in paired_paths(folder))
+        table.append(scores(folder.name, pairs))
     header = ("noise", "bars over error", "within two bars", "in the worst picture", "local correlation")
     print_table("Error bars", header, table)

@@ -59,11 +59,12 @@ class Findings:
             return
         arrays = [noisy, denoised, error(), np.broadcast_to(True, noisy.shape) if valid is None else valid]
 
-        def real_values(place: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
-            *pictures, has_data = (np.asarray(array[place]) for array in arrays)
+        def real_values(place: tuple[Any, ...], count: int = 3) -> tuple[np.ndarray, ...]:
+            """Of the first `count` pictures, since a lazy one is computed as it is read."""
+            *pictures, has_data = (np.asarray(array[place]) for array in (*arrays[:count], arrays[-1]))
             return tuple(
                 np.where(has_data, pixels.astype(float) * slope + zero, np.nan)
-                for pixels, zero in zip(pictures, (intercept, intercept, 0), strict=True)
+                for pixels, zero in zip(pictures, (intercept, intercept, 0)[:count], strict=True)
             )
 
         if stack_axis is not None:
@@ -75,7 +76,7 @@ class Findings:
         frames = noisy.shape[stack_axis]
         shown = min(frames, MOST_TRACED_FRAMES)
         self.planes = real_values((shown // 2, *_middle_plane(shape, MOST_FIGURE_SIDE)))
-        self.frames = real_values((slice(shown), *_middle_plane(shape, MOST_TRACED_SIDE)))[:2]
+        self.frames = real_values((slice(shown), *_middle_plane(shape, MOST_TRACED_SIDE)), count=2)
 
     def summary(self, *, is_measured: bool) -> str:
         others = f" (in the first of {self.count} parts, each measured alone)" if self.count > 1 else ""

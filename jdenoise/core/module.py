@@ -173,9 +173,9 @@ def with_only_numbers(tree: Tree) -> Tree:
     """With functions and strings among its leaves made part of its structure, since `jit` refuses them."""
 
     def fixed(leaf: Any) -> Any:
-        return (
-            _Text(leaf) if isinstance(leaf, str) else jax.tree_util.Partial(leaf) if callable(leaf) else leaf
-        )
+        if callable(leaf):
+            return jax.tree_util.Partial(leaf)
+        return _Text(leaf) if isinstance(leaf, str) else leaf
 
     has_others = any(isinstance(leaf, str) or callable(leaf) for leaf in jax.tree.leaves(tree))
     return jax.tree.map(fixed, tree) if has_others else tree

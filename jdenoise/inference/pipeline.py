@@ -171,11 +171,9 @@ def _picture(image: Any, valid: Any, layout: dict[str, Any], request: Request) -
             "the last channel is taken for alpha and is unchanged, but it looks noisy: "
             "if it is data, pass alpha=False, or name its axis C in --axes"
         )
-    return (
-        picture._replace(alpha=namespace(picture.alpha).zeros_like(picture.alpha))
-        if request.is_for_error
-        else picture
-    )
+    if request.is_for_error:
+        return picture._replace(alpha=namespace(picture.alpha).zeros_like(picture.alpha))
+    return picture
 
 
 @with_broadcasting()
@@ -249,9 +247,8 @@ def _denoise_batch(
             )
 
     def task(image: Any, valid: Any, own: dict[str, Any]) -> tuple[Picture, Request]:
-        return _picture(image, valid, layout, request), dataclasses.replace(
-            request, **own
-        ) if own else request
+        picture = _picture(image, valid, layout, request)
+        return picture, dataclasses.replace(request, **own) if own else request
 
     if is_traced((images, valid, each)) and _are_alike(each.get("noise", ())):
         each = {name: _stacked(entries) for name, entries in each.items()}

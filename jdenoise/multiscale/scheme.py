@@ -20,7 +20,7 @@ from jdenoise.multiscale.bases import Basis
 from jdenoise.multiscale.space import PatchSpace, Space
 from jdenoise.multiscale.system import multiply, shifted
 from jdenoise.pde.grid import Faces
-from jdenoise.pde.operators import OnOneChannel, Operator, for_each_channel
+from jdenoise.pde.operators import OnOneChannel, Operator, for_each_channel, joins_channels
 from jdenoise.pde.scheme import Equation, Problem, Report, Scheme
 
 _MATRIX_AXES = 6
@@ -101,7 +101,7 @@ class Multiscale(Scheme):
         operator: Any = problem.weights
         if isinstance(operator, Operator) and not operator.is_diffusion:
             operator.refuse()
-        is_joint = isinstance(operator, Operator) and not operator.is_by_channel
+        is_joint = joins_channels(operator)
         if is_joint and len(u) > 1:
             raise InputError(
                 f"Multiscale solves each channel alone, and this {type(operator).__name__} may join them"

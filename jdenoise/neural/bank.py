@@ -101,13 +101,13 @@ class FilterBank(Flow):
             conductances = [of_square(self.diffusivity, response**2) for response in responses]
         else:
             maps = self.diffusivity.of_responses([response[:, :-1] for response in responses])
-            conductances = [jnp.pad(c.astype(u.dtype), ((0, 0), (0, 1), (0, 0))) for c in maps]
+            conductances = [blocks.with_spare_row(c.astype(u.dtype)) for c in maps]
         weights = tuple(_coverage(u, len(rows), level) * c for level, c in enumerate(conductances))
         return Terms(BankOperator(rows, weights, shape=u.shape[1:]))
 
-    def energy(self, u: Array, spacing: Spacing, *, coupled: bool) -> Array:
+    def energy(self, u: Array) -> Array:
         if not self.is_pointwise:
-            return super().energy(u, spacing, coupled=coupled)
+            return super().energy(u)
         return add_up(
             (_coverage(u, len(self.filters), level) * potential(self.diffusivity, response**2)).sum()
             for level, response in enumerate(_responses(self._rows(u), u))

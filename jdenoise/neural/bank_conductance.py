@@ -63,10 +63,10 @@ class BankConductance(Module):
             raise InputError(f"this BankConductance is for {counts} filters, and the bank has {given}")
         depth, states = len(levels[0]["layers"]), list[Array]()
         for level, response in zip(levels, responses, strict=True):
-            energies = _with_spare_row(jnp.log(1 + (response / scale) ** 2))
+            energies = blocks.with_spare_row(jnp.log(1 + (response / scale) ** 2))
             drive = blocks.affine(level["response_weights"], energies, level["bias"])
             if states:
-                finer = _with_spare_row(blocks.resampled(states[-1][:, :-1], 1))
+                finer = blocks.with_spare_row(blocks.resampled(states[-1][:, :-1], 1))
                 drive += blocks.mix(level["from_finer"], finer)
             states.append(_through_layers(level, slice(-depth), jax.nn.relu(drive)))
         conductances, from_coarser = [], jnp.zeros_like(states[-1])
@@ -75,7 +75,7 @@ class BankConductance(Module):
             conductances.append(jax.nn.sigmoid(blocks.affine(level["gate"], hidden, level["gate_bias"])))
             if "to_finer" in level:
                 message = blocks.mix(level["to_finer"], hidden)[:, :-1]
-                from_coarser = _with_spare_row(blocks.resampled(message, -1))
+                from_coarser = blocks.with_spare_row(blocks.resampled(message, -1))
         return [c[:, :-1] for c in conductances[::-1]]
 
     @property
@@ -88,7 +88,3 @@ def _through_layers(level: dict[str, Any], part: slice, hidden: Array) -> Array:
     for weights, bias in zip(level["layers"][part], level["layer_biases"][part], strict=True):
         hidden += jax.nn.relu(blocks.affine(weights, blocks.exchange(hidden[:, :-1]), bias))
     return hidden
-
-
-def _with_spare_row(features: Array) -> Array:
-    return jnp.pad(features, ((0, 0), (0, 1), (0, 0)))

@@ -53,6 +53,10 @@ def inside(image: Array, extent: Any) -> Array:
     )[None]
 
 
+def with_spare_row(features: Array) -> Array:
+    return jnp.pad(features, ((0, 0), (0, 1), (0, 0)))
+
+
 def exchange(features: Array) -> Array:
     """Fetch a quarter of the features from each neighbouring block: spatial context without weights."""
     zero = jnp.zeros((), features.dtype)

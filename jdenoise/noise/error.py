@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 
 from jdenoise.core.branching import only_if
-from jdenoise.imaging.cosines import opponent_basis
 from jdenoise.imaging.smoothing import local_mean, mirror_places
 from jdenoise.noise.removal import DenseNoise
 from jdenoise.noise.spectrum import filtered
@@ -32,11 +31,9 @@ _DEFECT = 25.0
 
 def nudged(noise: DenseNoise, pixels: Array, denoised: Array, variation: Any, extent: Any) -> Array:
     """The pixels with a little more of their noise. Those on a limit stay, as they may be impulses."""
-    channels = pixels.shape[-1]
 
     def correlated(white: Array) -> Array:
-        opponent = opponent_basis(channels) if channels % 3 == 0 else np.eye(channels)
-        colours = jnp.where(noise.is_opponent, opponent, np.eye(channels)).astype(white.dtype)
+        colours = noise.colours().astype(white.dtype)
         logarithms = jnp.log(jnp.maximum(noise.spectrum, 1e-6)).astype(white.dtype)
         return filtered(white, logarithms, colours, jax.scipy.fft).astype(white.dtype)
 

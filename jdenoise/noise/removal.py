@@ -60,6 +60,12 @@ class DenseNoise(NamedTuple):
             is_opponent=noise.opponent,
         )
 
+    def colours(self) -> Array:
+        """Rows of an orthogonal matrix: the mixtures of channels that the spectrum is for."""
+        channels = len(self.law.sigma)
+        opponent = opponent_basis(channels) if channels % 3 == 0 else np.eye(channels)
+        return jnp.where(self.is_opponent, opponent, np.eye(channels))
+
 
 @exportable
 class Units(NamedTuple):
@@ -177,12 +183,11 @@ def removal_for(
 def _whitening(noise: DenseNoise, law: NoiseModel, is_wanted: ArrayLike) -> Whitening:
     channels = len(law.sigma)
     has_tone_curve = jnp.full(channels, noise.has_tone_curve)
-    opponent = opponent_basis(channels) if channels % 3 == 0 else np.eye(channels)
     return Whitening(
         Stabiliser(law.sigma, law.gain, law.offset, law.speckle, law.tone_curve, has_tone_curve),
         is_stabilised=jnp.logical_and(is_wanted, noise.depends_on_brightness),
         spectrum=jnp.asarray(noise.spectrum),
-        colours=jnp.where(noise.is_opponent, opponent, np.eye(channels)),
+        colours=noise.colours(),
         opponent=jnp.asarray(noise.is_opponent),
         is_filtered=jnp.logical_and(is_wanted, noise.has_spectrum),
     )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdenoise.core.channels import checked_image, from_channels_first, from_state, to_state
-from jdenoise.core.checks import checked_spacing, is_traced, require_count, surely
+from jdenoise.core.channels import from_channels_first, from_state, to_state
+from jdenoise.core.checks import is_traced, require_count, surely
 from jdenoise.core.denoiser import Denoiser, Footprint, Spacing, is_fitted, own_spacing
-from jdenoise.core.maps import check_maps, moved, on_pixels
+from jdenoise.core.maps import moved, on_pixels
 from jdenoise.core.meshes import on_any_mesh
 from jdenoise.core.module import (
     Map,
@@ -29,11 +29,9 @@ from jdenoise.core.module import (
 )
 from jdenoise.core.report import Solution
 from jdenoise.errors import InputError
-from jdenoise.linear.data_term import DataTerm
-from jdenoise.linear.problem import checked_problem
+from jdenoise.pde.arguments import Given, checked_at, checked_call
 from jdenoise.pde.blur import SMOOTHING_RADIUS
 from jdenoise.pde.conductance import Gradient, NonLocalDiffusivity, PointwiseDiffusivity
-from jdenoise.pde.data_term import observation_of
 from jdenoise.pde.flow import Flow, TwoPoint, checked_diffusivity
 from jdenoise.pde.implicit import Implicit
 from jdenoise.pde.operators import applied, conductances_of, diagonal_of
@@ -118,7 +116,7 @@ class Diffusion(Denoiser):
         With an `operator`, `image` is what was observed through it. That and `start` are as in `restore`.
         `weights` multiply `mu` for each measurement, such as `1 / noise.deviation(image) ** 2`.
         """
-        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
+        given = checked_call(self, image, channel_axis, spacing, operator, start, weights)
         return self._with_warning(*self._run(given, channel_axis))
 
     def trajectory(
@@ -132,7 +130,7 @@ class Diffusion(Denoiser):
         weights: ArrayLike | None = None,
     ) -> Array:
         """The initial state and the state after each step, stacked: `(steps + 1, *image.shape)`."""
-        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
+        given = checked_call(self, image, channel_axis, spacing, operator, start, weights)
         return self._with_warning(*self._run(given, channel_axis, keep_states=True))
 
     def solve(
@@ -146,7 +144,7 @@ class Diffusion(Denoiser):
         weights: ArrayLike | None = None,
     ) -> Solution:
         """The result with its convergence report. It never warns, and never calls back to Python."""
-        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
+        given = checked_call(self, image, channel_axis, spacing, operator, start, weights)
         result, report = self._run(given, channel_axis)
         return Solution(image=result, failure=report.failure, residual=report.residual)
 
@@ -169,7 +167,7 @@ class Diffusion(Denoiser):
         >>> Diffusion(PeronaMalik(lam=4.0), tau=1.0, steps=1).conductances([[0.0, 0.0, 4.0]])[0, 1].tolist()
         [[1.0, 0.5, 0.0]]
         """
-        given = _checked(self, image, channel_axis, spacing, operator, start, weights)
+        given = checked_call(self, image, channel_axis, spacing, operator, start, weights)
         states = self._with_warning(*self._run(given, channel_axis, keep_states=True))
         return on_any_mesh(functools.partial(_conductances, channel_axis=channel_axis), states, self, given)
 
@@ -192,7 +190,7 @@ class Diffusion(Denoiser):
         >>> Diffusion(lambda gradient: 0.5, tau=1.0, steps=1).rate([[0.0, 4.0]]).tolist()
         [[2.0, -2.0]]
         """
-        u, given = _checked_at(self, u, noisy, channel_axis, spacing, step, operator, weights)
+        u, given = checked_at(self, u, noisy, channel_axis, spacing, step, operator, weights)
         return on_any_mesh(functools.partial(_rate, channel_axis=channel_axis), u, self, given, step)
 
     def energy(
@@ -210,7 +208,7 @@ class Diffusion(Denoiser):
 
         It is the sum over all responses of the integral of `g c(g)`, plus `mu / 2` times the squared misfit.
         """
-        u, given = _checked_at(self, u, noisy, channel_axis, spacing, step, operator, weights)
+        u, given = checked_at(self, u, noisy, channel_axis, spacing, step, operator, weights)
         return _energy(u, self, given, step, channel_axis=channel_axis)
 
     def footprint(self, shape: Sequence[int], spacing: Spacing | None = None) -> Footprint | None:
@@ -257,7 +255,7 @@ class Diffusion(Denoiser):
             weights = equation.terms_at(self.noise_level * u).weights
             return lambda x: applied(weights, x) / equation.mu, diagonal_of(weights).mean() / equation.mu
 
-        return self._with_equation(frozen, max(self.steps - 1, 0), _Given(u, None))
+        return self._with_equation(frozen, max(self.steps - 1, 0), Given(u, None))
 
     @property
     def _as_ycrcb(self) -> bool:
@@ -302,13 +300,13 @@ class Diffusion(Denoiser):
         return max(flow.radius for flow in flows) * reach, evaluations, stencil
 
     def _run(
-        self, given: "_Given", channel_axis: int | None, *, keep_states: bool = False
+        self, given: Given, channel_axis: int | None, *, keep_states: bool = False
     ) -> tuple[Array, Report]:
         integrate = functools.partial(_integrate, channel_axis=channel_axis, keep_states=keep_states)
         return on_any_mesh(integrate, given.noisy, self, given._replace(noisy=None))
 
     def _with_equation(
-        self, function: Callable[[Scheme, Equation], Tree], index: int | Array, given: "_Given"
+        self, function: Callable[[Scheme, Equation], Tree], index: int | Array, given: Given
     ) -> Tree:
         """`function` of the scheme and the equation of one step. `given` is laid out as the state is."""
         noisy, spacing = given.noisy, given.spacing or (1.0,) * (given.noisy.ndim - 1)
@@ -350,26 +348,11 @@ class Diffusion(Denoiser):
         )
 
 
-class _Given(NamedTuple):
-    """The checked arguments of a call. With a data term, `noisy` is the observation as an image."""
-
-    noisy: Any
-    spacing: Spacing | None
-    data: Any = None
-    start: Any = None  # with its channels first
-
-    def on_state(self, model: Diffusion, channel_axis: int | None) -> "_Given":
-        noisy = to_state(self.noisy, channel_axis, model._as_ycrcb)
-        data = None if self.data is None else observation_of(self.data, model._as_ycrcb)
-        start = noisy if self.start is None else to_state(self.start, 0, model._as_ycrcb)
-        return _Given(noisy, self.spacing, data, start)
-
-
 @functools.partial(jax.jit, static_argnames=("channel_axis", "keep_states"))
 def _integrate(
-    image: Array, model: Diffusion, given: _Given, *, channel_axis: int | None, keep_states: bool
+    image: Array, model: Diffusion, given: Given, *, channel_axis: int | None, keep_states: bool
 ) -> tuple[Array, Report]:
-    given = given._replace(noisy=image).on_state(model, channel_axis)
+    given = given._replace(noisy=image).on_state(channel_axis, model._as_ycrcb)
     initial, first_state = model._at_step(0, image.dtype).scheme.start(given.start)
 
     def step(carried: tuple[Array, Any], index: Array) -> tuple[Any, tuple[Array | None, Report]]:
@@ -397,27 +380,27 @@ def _integrate(
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
-def _rate(u: Array, model: Diffusion, given: _Given, step: int, *, channel_axis: int | None) -> Array:
-    state, given = to_state(u, channel_axis, model._as_ycrcb), given.on_state(model, channel_axis)
+def _rate(u: Array, model: Diffusion, given: Given, step: int, *, channel_axis: int | None) -> Array:
+    state, given = to_state(u, channel_axis, model._as_ycrcb), given.on_state(channel_axis, model._as_ycrcb)
     rate = model._with_equation(lambda _, equation: equation.rate(state), step, given)
     return from_state(rate, channel_axis, model._as_ycrcb)
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
-def _energy(u: Array, model: Diffusion, given: _Given, step: int, *, channel_axis: int | None) -> Array:
-    state, given = to_state(u, channel_axis, model._as_ycrcb), given.on_state(model, channel_axis)
+def _energy(u: Array, model: Diffusion, given: Given, step: int, *, channel_axis: int | None) -> Array:
+    state, given = to_state(u, channel_axis, model._as_ycrcb), given.on_state(channel_axis, model._as_ycrcb)
     return model._with_equation(lambda _, equation: equation.energy(state), step, given)
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
-def _conductances(states: Array, model: Diffusion, given: _Given, *, channel_axis: int | None) -> Array:
+def _conductances(states: Array, model: Diffusion, given: Given, *, channel_axis: int | None) -> Array:
     def at_step(index: Array) -> Array:
         def maps(_: Scheme, equation: Equation) -> Array:
             u = to_state(states[index], channel_axis, model._as_ycrcb)
             along = conductances_of(equation.terms_at(u).weights, equation.spacing)
             return jnp.stack([from_channels_first(jnp.broadcast_to(c, u.shape), channel_axis) for c in along])
 
-        return model._with_equation(maps, index, given.on_state(model, channel_axis))
+        return model._with_equation(maps, index, given.on_state(channel_axis, model._as_ycrcb))
 
     return jax.lax.map(at_step, jnp.arange(model.steps))
 
@@ -427,50 +410,6 @@ def _explain(scheme: Scheme, failure: Failure, residual: float) -> str:
     if has_own_words and failure < Failure.NOT_FINITE:
         return scheme.describe_failure(residual)
     return failure.describe(residual)
-
-
-def _checked(
-    model: Diffusion,
-    image: Any,
-    channel_axis: int | None,
-    spacing: Spacing | None,
-    operator: Any,
-    start: Any,
-    weights: ArrayLike | None,
-) -> _Given:
-    data = None
-    if operator is None and start is None and weights is None:
-        noisy = checked_image(image, channel_axis)
-    else:
-        data, start = checked_problem(image, operator, start, channel_axis, weights, per_channel=False)
-        noisy = from_channels_first(jax.jit(DataTerm.first_guess)(data), channel_axis)
-    spatial = noisy.shape if channel_axis is None else np.delete(noisy.shape, channel_axis).tolist()
-    check_maps(model, spatial)
-    return _Given(noisy, checked_spacing(spacing, len(spatial)), data, start)
-
-
-def _checked_at(
-    model: Diffusion,
-    u: ArrayLike,
-    noisy: Any,
-    channel_axis: int | None,
-    spacing: Spacing | None,
-    step: int,
-    operator: Any,
-    weights: ArrayLike | None,
-) -> tuple[Array, _Given]:
-    """For a question about the equation at one image."""
-    u = checked_image(u, channel_axis)
-    if operator is None:
-        noisy = u if noisy is None else checked_image(noisy, channel_axis).astype(u.dtype)
-        if noisy.shape != u.shape:
-            raise InputError(f"noisy must have the shape of u, {u.shape}, got {noisy.shape}")
-    elif noisy is None:
-        raise InputError("an operator needs noisy, which is what was observed through it")
-    if step not in range(max(model.steps, 1)):
-        raise InputError(f"step must be from 0 to {max(model.steps - 1, 0)}, got {step!r}")
-    start = None if operator is None else u.shape
-    return u, _checked(model, noisy, channel_axis, spacing, operator, start, weights)
 
 
 def _require_choice(name: str, value: str, *choices: str) -> None:

@@ -95,7 +95,7 @@ class Equation(Module):
         else:
             weights = 1 if self.observation is None else self.observation.astype(u.dtype)
             squares = weights * (u - self.noisy) ** 2
-        return self.flow.energy(u, self.spacing, coupled=self.coupled) + jnp.sum(self.mu * squares) / 2
+        return self.flow.energy(u) + jnp.sum(self.mu * squares) / 2
 
     def frozen_at(self, u: Array) -> Problem:
         """The linear problem that has the conductances of `u`."""

@@ -65,7 +65,7 @@ class Flow(Module):
         """The linear terms at the state `u`, `(channels, *spatial)`. If `coupled`, channels share them."""
         raise NotImplementedError
 
-    def energy(self, u: Array, spacing: Spacing, *, coupled: bool) -> Array:
+    def energy(self, u: Array) -> Array:
         """The function whose gradient is `K' c(u) K u`."""
         raise InputError(
             "this model reports no energy: that needs a FilterBank with a formula as its diffusivity"

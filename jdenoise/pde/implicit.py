@@ -13,7 +13,7 @@ from jdenoise.core.module import constant, static
 from jdenoise.errors import InputError
 from jdenoise.linear.solve import check_solution, check_solver_options, differentiable_solve, iterate_cg
 from jdenoise.pde.grid import Faces, outflow, total_weight
-from jdenoise.pde.operators import Operator, for_each_channel
+from jdenoise.pde.operators import Operator, for_each_channel, joins_channels
 from jdenoise.pde.red_black import solve_red_black
 from jdenoise.pde.scheme import Equation, Problem, Report, Scheme
 
@@ -55,7 +55,7 @@ class Implicit(Scheme):
         def solve(mass: Array, weights: Faces | Operator, rhs: Array) -> tuple[Array, Report]:
             return solve_shifted(mass, time, weights, rhs, tol, self.max_iterations)
 
-        if isinstance(problem.weights, Operator) and not problem.weights.is_by_channel:
+        if joins_channels(problem.weights):
             return solve(mass, problem.weights, rhs)
         systems = (mass, for_each_channel(problem.weights, len(rhs)), rhs)
         x, reports = map_batched(lambda system: solve(*system), systems)
@@ -87,8 +87,7 @@ def solve_shifted(
         if isinstance(weights, Operator) and not weights.is_diffusion:
             return x
         # `L` sums to zero, so this shift removes the error in the mean, whatever the tolerance.
-        is_joint = isinstance(weights, Operator) and not weights.is_by_channel
-        axes = tuple(range(is_joint, x.ndim))
+        axes = tuple(range(1, x.ndim)) if joins_channels(weights) else None
         return x + jnp.sum(b - mass * x, axes, keepdims=True) / jnp.sum(mass, axes, keepdims=True)
 
     change = differentiable_solve(matvec, rhs, solver)

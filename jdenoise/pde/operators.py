@@ -169,6 +169,11 @@ def applied(weights: Faces | Operator, u: Array) -> Array:
     return weights(u) if isinstance(weights, Operator) else outflow(weights, u)
 
 
+def joins_channels(weights: Faces | Operator) -> bool:
+    """Whether it must be given all channels at once."""
+    return isinstance(weights, Operator) and not weights.is_by_channel
+
+
 def diagonal_of(weights: Faces | Operator) -> Array:
     return weights.diagonal() if isinstance(weights, Operator) else total_weight(weights)
 

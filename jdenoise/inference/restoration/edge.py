@@ -43,10 +43,10 @@ def restore(
 ) -> Any:
     """The image of which `observed` is `operator(image)` with noise: inpainting, deblurring or other.
 
-    It alternates a fit to the data with denoising, as `PlugAndPlay` describes. A prior such as
-    `implicit` enters the fit itself. The result is in floats, and
-    is a JAX array if `observed` is one. It scales with `observed` and the noise, so any units will do. It
-    works under `jit`, `grad` and `vmap`, where the values of traced arguments cannot be checked.
+    It alternates a fit to the data with denoising, as `PlugAndPlay` describes. A prior such as `implicit`
+    enters the fit itself. The result is in floats, and is a JAX array if `observed` is one. It scales with
+    `observed` and the noise, so any units will do. It works under `jit`, `grad` and `vmap`, where the values
+    of traced arguments cannot be checked.
 
     Args:
         observed: the measurements. Those that are NaN or masked are left out.
