@@ -1,6 +1,10 @@
 """Train one of the shipped weight files: `python -m train.shipped NAME DATA`. Run it again to resume.
 
 docs/models.md says which data each takes. The result is `model.npz` in the run folder.
+
+A config in train/unfinished is that of weights still to come, and takes the place of the one in configs. Its
+run goes on from the file beside it, which `--carry` writes. After `--install`, move the config to configs and
+delete that file.
 """
 
 import argparse
@@ -15,9 +19,10 @@ from jdenoise import methods
 from jdenoise.core.atomic import atomic_path
 from jdenoise.noise import estimation
 from jdenoise.training import run
+from jdenoise.training.checkpoints import Checkpoints
 from jdenoise.training.config import read_config
 from jdenoise.training.experiment import build_trainer
-from train import implicit, noise_estimator, starts, volume
+from train import carried, implicit, noise_estimator, starts, volume
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = {path.stem: path for path in [*sorted(methods.WEIGHTS.glob("*.npz")), estimation.WEIGHTS]}
@@ -36,14 +41,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--set", action="append", default=[], help="as in --set training.steps=100")
     parser.add_argument("--warm", action="store_true", help="go on from the shipped weights")
     parser.add_argument("--install", action="store_true", help="replace the shipped weights by the result")
+    parser.add_argument("--carry", action="store_true", help="only save the run so far in train/unfinished")
     options = parser.parse_args(argv)
     name, folder = options.name, options.out or Path("runs", options.name)
     path = ROOT / ("train" if name == "estimator" else "configs") / f"{name}.toml"
+    if (next_config := carried.FOLDER / f"{name}.toml").exists():
+        path = next_config
     config = read_config(path, options.set, data=options.data)
     if start := SHIPPED[name] if options.warm else _from_grey(name, folder):
         config = replace(config, model=None, training=replace(config.training, start=str(start.resolve())))
+    build, unfinished = OWN_TASKS.get(name, build_trainer), carried.FOLDER / f"{name}.npz"
+    if options.carry:
+        carried.pack(build(config, None), Checkpoints(folder / run.CHECKPOINTS), unfinished)
+        return
+    is_shipped_recipe = not (options.set or options.warm)
+    if is_shipped_recipe and unfinished.exists() and not (folder / run.CHECKPOINTS).exists():
+        carried.unpack(build(config, None), Checkpoints(folder / run.CHECKPOINTS), unfinished)
     if not (options.install and (folder / run.FINISHED).exists()):
-        outcome = run.train(config, folder, build=OWN_TASKS.get(name, build_trainer))
+        outcome = run.train(config, folder, build=build)
         print(outcome)
         if outcome.step < config.training.steps:
             raise SystemExit("interrupted: run the same command to resume")

@@ -1,4 +1,4 @@
-"""An image as 2x2 blocks, the grid that the learned filters stride over.
+"""An image as square blocks, the grid that the learned filters stride over.
 
 A filter bank is then one matrix product with stacked slices, which XLA runs and differentiates several times
 faster on a CPU than a convolution.
@@ -15,42 +15,49 @@ from jax import Array, lax
 
 from jdenoise.pde.grid import add_up
 
-FILTER_SIZE = 6
+# A patch is a block and this many pixels on each side of it.
+OVERHANG = 2
+STRIDES = (2, 4)  # the sides of blocks for which a patch is whole blocks wide
+FILTER_SIZE = 2 + 2 * OVERHANG
 
 
-def patches(image: Array, extent: Any) -> Array:
-    """The 6x6 pixels around each block of `(channels, height, width)`, mirrored at the border of `extent`."""
-    _, height, width = image.shape
-    rows, columns = (
-        mirrored(_framed_blocks(height + 2), extent[0]),
-        mirrored(_framed_blocks(width), extent[1]),
-    )
-    places = (rows[:, None, :, None] * width + columns[None, :, None, :]).reshape(4, -1)
-    pixels = [
-        plane.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False) for plane in image
-    ]
-    framed = jnp.concatenate(pixels).reshape(-1, rows.shape[1], columns.shape[1])
+def patch_size(stride: int) -> int:
+    return stride + 2 * OVERHANG
+
+
+def patches(image: Array, extent: Any, stride: int = 2, shift: Any = 0) -> Array:
+    """The pixels around each block of `(channels, height, width)`, mirrored at the border of `extent`.
+
+    The blocks lie `shift` pixels further down and to the right, which may be up to one either way.
+    """
+    channels, height, width = image.shape
+    rows, columns, across = height // stride + 1, width // stride, patch_size(stride) // stride
+    reach = OVERHANG + abs(shift)
+    frame = jnp.pad(image, [(0, 0), (reach, reach + stride), (reach, reach)])
+    frame = _mirrored(_mirrored(frame, 2, extent[1], reach), 1, extent[0], reach)
+    start = reach - OVERHANG + shift
+    frame = frame[:, start:, start:][:, : (rows + across - 1) * stride, : (columns + across - 1) * stride]
+    frame = frame.reshape(channels, -1, stride, columns + across - 1, stride).transpose(0, 2, 4, 1, 3)
+    frame = lax.optimization_barrier(lax.collapse(frame, 0, 3))
     # XLA runs the transpose of this faster if it cannot fuse the two axes.
-    strips = lax.optimization_barrier(jnp.concatenate([framed[:, :, j : j + width // 2] for j in range(3)]))
-    return jnp.concatenate([strips[:, i : i + height // 2 + 1] for i in range(3)])
+    strips = lax.optimization_barrier(jnp.concatenate([frame[:, :, j : j + columns] for j in range(across)]))
+    return jnp.concatenate([strips[:, i : i + rows] for i in range(across)])
 
 
-def _framed_blocks(side: int) -> np.ndarray:
-    """Along one axis, the two pixels of each block, and of one more at each end: `(2, blocks)`."""
-    return np.arange(-2, side + 2, dtype=np.int32).reshape(-1, 2).T
+def _mirrored(frame: Array, axis: int, length: Any, reach: int) -> Array:
+    for source, target in ((reach, 0), (length, length + reach)):
+        strip = lax.dynamic_slice_in_dim(frame, source, reach, axis, allow_negative_indices=False)
+        frame = lax.dynamic_update_slice_in_dim(
+            frame, jnp.flip(strip, axis), target, axis, allow_negative_indices=False
+        )
+    return frame
 
 
-def mirrored(places: np.ndarray, length: Any) -> Array:
-    """The pixels that show at `places`, if an axis is continued by its mirror image at both ends."""
-    return jnp.clip(jnp.minimum(np.maximum(places, -1 - places), 2 * length - 1 - places), 0)
-
-
-def inside(image: Array, extent: Any) -> Array:
+def inside(image: Array, extent: Any, stride: int = 2) -> Array:
     """On the grid of `patches`: one within `extent`, and zero elsewhere."""
-    rows, columns = jnp.indices([side // 2 for side in image.shape[1:]], jnp.int32, sparse=True)
-    return jnp.pad(
-        ((2 * rows < extent[0]) & (2 * columns < extent[1])).astype(image.dtype), ((0, 1), (0, 0))
-    )[None]
+    rows, columns = jnp.indices([side // stride for side in image.shape[1:]], jnp.int32, sparse=True)
+    is_inside = (stride * rows < extent[0]) & (stride * columns < extent[1])
+    return with_spare_row(is_inside.astype(image.dtype)[None])
 
 
 def with_spare_row(features: Array) -> Array:
@@ -66,9 +73,9 @@ def exchange(features: Array) -> Array:
     )
 
 
-def as_patch_rows(filters: Array) -> Array:
-    """Filters `(count, channels * 36)`, less their means, as the matrix that multiplies `patches`."""
-    taps = filters.reshape(len(filters), -1, 3, 2, 3, 2)
+def as_patch_rows(filters: Array, stride: int = 2) -> Array:
+    """Filters `(count, channels * size**2)`, less their means, as the matrix that multiplies `patches`."""
+    taps = filters.reshape(len(filters), -1, *[patch_size(stride) // stride, stride] * 2)
     return (taps - taps.mean((2, 3, 4, 5), keepdims=True)).transpose(0, 2, 4, 1, 3, 5).reshape(filters.shape)
 
 

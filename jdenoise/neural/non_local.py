@@ -38,6 +38,7 @@ class NonLocalStage(Module):
         kernel: with `kernel_bias`, from the hidden state to the tolerance and the sharpness of `w`.
         output_weights: from this stage's features to what it adds to the hidden state.
         matches: how many similar patches each patch draws on. A prime is best.
+        skew: as in a `FilterStage`.
     """
 
     filters: Array
@@ -49,6 +50,7 @@ class NonLocalStage(Module):
     gate_bias: Array
     output_weights: Array
     matches: int = static(11)
+    skew: Array | None = None
 
     level: ClassVar[int] = 1
     alignment: ClassVar[int] = SQUARE
@@ -99,8 +101,8 @@ class NonLocalStage(Module):
         kernel = jax.nn.softplus(affine(self.kernel, state.hidden, self.kernel_bias))
         patches, trust = _pooled_over_matches(u, u - state.noisy, kernel, state.extent, self.matches)
 
-        bank = self.filters.reshape(-1, len(u), PATCH**2)
-        bank = (bank - bank.mean(-1, keepdims=True)).reshape(self.filters.shape)
+        bank = _without_means(self.filters)
+        spreading = bank if self.skew is None else _without_means(self.filters + self.skew)
         detail, *responses = (mix(bank, part) for part in patches)
         energies = [jnp.log(1 + r**2) for r in (detail, *(_DIFFERENCE_GAIN * r for r in responses))]
         features = jnp.concatenate([*energies, jnp.log(trust), state.hidden])
@@ -110,9 +112,14 @@ class NonLocalStage(Module):
 
         # Patches that cross the border take no part, so nothing flows through it.
         inside = matching.is_inside(matching.own_corners(*grid), state.extent).reshape(1, *grid)
-        divergence = _overlapped(mix(_TIME_STEP * bank.T, jnp.where(inside, flux, 0)))
+        divergence = _overlapped(mix(_TIME_STEP * spreading.T, jnp.where(inside, flux, 0)))
         hidden = state.hidden + mix(self.output_weights, jnp.where(inside, hidden, 0))
         return state._replace(u=u - divergence, hidden=hidden), conductances
+
+
+def _without_means(filters: Array) -> Array:
+    by_channel = filters.reshape(len(filters), -1, PATCH**2)
+    return (by_channel - by_channel.mean(-1, keepdims=True)).reshape(filters.shape)
 
 
 def _pooled_over_matches(

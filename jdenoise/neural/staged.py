@@ -22,7 +22,7 @@ from jdenoise.errors import InputError
 from jdenoise.neural import blocks
 from jdenoise.neural.non_local import NonLocalStage
 from jdenoise.neural.stages import FilterStage, State
-from jdenoise.neural.starting import check_sizes, cosine_bank, random_weights
+from jdenoise.neural.starting import check_sizes, checked_strides, cosine_bank, random_weights
 
 
 class StagedDiffusion(Denoiser):
@@ -51,14 +51,18 @@ class StagedDiffusion(Denoiser):
         levels: Sequence[int] = (1, 0, 1, 0, 0),
         filters: Sequence[int] = (32, 32, 32),
         widths: Sequence[int] = (32, 64, 128),
+        strides: Sequence[int] | None = None,
         matches: int = 0,
+        non_local_at: int | None = None,
+        skewed: bool = False,
         channels: int = 1,
         seed: int = 0,
         keeps_significant: bool = False,
     ) -> Self:
         """An untrained model, with a `FilterStage` for each of `levels`. `filters` and `widths` go by level.
 
-        With `matches`, a `NonLocalStage` follows the last stage of level 1.
+        `strides` has one for each stage, and is all 2 by default. With `matches`, a `NonLocalStage` follows
+        the last stage of level 1, or else the first `non_local_at` stages. `skewed` gives each a `skew`.
         """
         check_sizes(levels, filters, widths, channels)
         require_count("matches", matches, least=0)
@@ -67,23 +71,34 @@ class StagedDiffusion(Denoiser):
                 f"filters and widths need an entry for each level up to {max(levels)}, and widths must not "
                 f"fall, got {list(filters)} and {list(widths)}"
             )
+        strides = checked_strides(strides, levels)
         rng, sizes = np.random.default_rng(seed), [(widths[level], filters[level]) for level in levels]
         moves = itertools.pairwise(levels)
         by_kind = (
-            [cosine_bank(count, channels, blocks.FILTER_SIZE, rng) for _, count in sizes],
+            [
+                cosine_bank(filters[level], channels, blocks.patch_size(stride), rng)
+                for level, stride in zip(levels, strides, strict=True)
+            ],
             [random_weights(rng, 0.7, width, count) for width, count in sizes],
             [None, *(random_weights(rng, 0.7, widths[b], widths[min(a, b)]) for a, b in moves)],
             [jnp.zeros(width, jnp.float32) for width, _ in sizes],
             [random_weights(rng, 0.3, count, width) for width, count in sizes],
             [jnp.full(count, -2, jnp.float32) for _, count in sizes],
         )
-        stages: list[Any] = list(map(FilterStage, *by_kind, itertools.repeat(jnp.float32(0.02)), levels))
+        turns = itertools.cycle((1, -1))
+        shifts, mu = [0 if stride == 2 else next(turns) for stride in strides], jnp.float32(0.02)
+        stages: list[Any] = list(map(FilterStage, *by_kind, itertools.repeat(mu), levels, strides, shifts))
         if matches:
-            place, count = after_level_1(levels), 64 + 12 * (channels - 1)  # chroma has less detail
+            place = after_level_1(levels) if non_local_at is None else non_local_at
+            if not 0 < place <= len(levels) or levels[place - 1] != 1:
+                raise InputError(f"non_local_at={place} must follow a stage of level 1, among {list(levels)}")
+            count = 64 + 12 * (channels - 1)  # chroma has less detail
             stage = NonLocalStage.create(
                 inherited=widths[1], channels=channels, filters=count, matches=matches, seed=seed
             )
             stages.insert(place, stage)
+        if skewed:
+            stages = [stage.replace(skew=jnp.zeros_like(stage.filters)) for stage in stages]
         return cls(tuple(stages), keeps_significant=keeps_significant)
 
     def __call__(

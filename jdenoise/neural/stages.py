@@ -9,10 +9,7 @@ from jax import Array
 
 from jdenoise.core.module import Module, static
 from jdenoise.neural import blocks
-from jdenoise.neural.blocks import FILTER_SIZE, affine, mix
-
-# A pixel lies under nine patches, so orthonormal filters with conductances of 1/2 remove all detail at once.
-_TIME_STEP = 2 / 9
+from jdenoise.neural.blocks import affine, mix
 
 
 class State(NamedTuple):
@@ -25,7 +22,7 @@ class State(NamedTuple):
 
 
 class FilterStage(Module):
-    """One explicit step of `u_t + K^T (c K u) + mu (u - f) = 0`, with learned filters `K`.
+    """One explicit step of `u_t + (K + D)^T (c K u) + mu (u - f) = 0`, with learned filters `K` and `D`.
 
     This is a stage of trainable nonlinear reaction diffusion (TNRD: Chen and Pock, 2017,
     https://arxiv.org/abs/1508.02848). There each filter has its own influence function. Here the conductances
@@ -35,9 +32,14 @@ class FilterStage(Module):
         c = sigmoid(gate h + gate_bias)
 
     Attributes:
-        filters: `(count, channels * 36)`. They are 6x6, have stride 2, and act without their mean.
+        filters: `K`, as `(count, channels * size**2)`. They act without their mean, so no light is lost.
         recurrent_weights: None in a first stage.
-        level: the stage sees the image halved this many times.
+        level: the filters lie `2 ** (level + 1)` pixels apart.
+        stride: with 2, the filters are 6x6 on the image halved `level` times. With 4, they are 8x8 on the
+            image halved once less, so they see finer detail from the same grid.
+        shift: of the grid, by up to one pixel of that image. Stages of stride 4 take turns, so that none
+            leaves a pattern.
+        skew: `D`, by which the filters that spread the flux differ from those that measure it. None is zero.
     """
 
     filters: Array
@@ -48,10 +50,13 @@ class FilterStage(Module):
     gate_bias: Array
     mu: Array
     level: int = static(0)
+    stride: int = static(2)
+    shift: int = static(0)
+    skew: Array | None = None
 
     @property
     def channels(self) -> int:
-        return self.filters.shape[-1] // FILTER_SIZE**2
+        return self.filters.shape[-1] // blocks.patch_size(self.stride) ** 2
 
     @property
     def inherited(self) -> int:
@@ -65,11 +70,18 @@ class FilterStage(Module):
 
     def __call__(self, state: State) -> tuple[State, Array]:
         """The next state, and the conductances `(filters, rows, columns)`."""
+        halvings = self.level - blocks.STRIDES.index(self.stride)
         # Sums over pixels are scaled so that white noise keeps its sigma at every level.
-        scale, extent = 2**self.level, state.extent >> self.level
-        coarse = scale * blocks.resampled(state.u, self.level)
-        patches, add_up_patches = jax.vjp(lambda image: blocks.patches(image, extent), coarse)
-        bank, inside = blocks.as_patch_rows(self.filters), blocks.inside(coarse, extent)
+        scale, extent = 2**halvings, state.extent >> halvings
+        coarse = scale * blocks.resampled(state.u, halvings)
+        patches, add_up_patches = jax.vjp(
+            lambda image: blocks.patches(image, extent, self.stride, self.shift), coarse
+        )
+        bank, inside = (
+            blocks.as_patch_rows(self.filters, self.stride),
+            blocks.inside(coarse, extent, self.stride),
+        )
+        spreading = bank if self.skew is None else blocks.as_patch_rows(self.filters + self.skew, self.stride)
 
         responses = mix(bank, patches)
         drive = affine(self.response_weights, jnp.log(1 + responses**2), self.bias)
@@ -77,8 +89,11 @@ class FilterStage(Module):
             drive += mix(self.recurrent_weights, blocks.exchange(state.hidden))
         hidden = jax.nn.relu(drive)
         conductance = inside * jax.nn.sigmoid(affine(self.gate, hidden, self.gate_bias))
-        (divergence,) = add_up_patches(mix(bank.T, conductance * responses))
+        (divergence,) = add_up_patches(mix(spreading.T, conductance * responses))
 
-        step = _TIME_STEP / scale * blocks.resampled(divergence, -self.level)
+        # Over the patches that a pixel lies under. Orthonormal filters with conductances of 1/2 then remove
+        # all detail at once.
+        time_step = 2 * (self.stride / blocks.patch_size(self.stride)) ** 2
+        step = time_step / scale * blocks.resampled(divergence, -halvings)
         u = state.u - step - self.mu * (state.u - state.noisy)
         return state._replace(u=u, hidden=(inside * hidden)[:, :-1]), conductance[:, :-1]

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 from PIL import Image
+from scipy import ndimage
 
 from jdenoise.core.colour import LUMA
 from jdenoise.errors import InputError
@@ -21,10 +22,12 @@ from jdenoise.training.batches import row_generators
 from jdenoise.training.camera import bayer_sites
 from jdenoise.training.corruption import Levels
 from jdenoise.training.examples import Example, Form, stacked
-from jdenoise.training.scenes import draw_scene, log_uniform
+from jdenoise.training.faint import faint_objects
+from jdenoise.training.scenes import draw_scene, log_uniform, smooth_field
 from jdenoise.training.simulator import whitened_pair
 
-_WHITE, _SCENE_SHARE = 255, 0.2
+_WHITE = 255
+_SCENE_SHARE, _REPEATING_SHARE, _FAINT_SHARE = 0.18, 0.05, 0.06
 # By channels. A colour camera's noise is furthest from Gaussian after whitening.
 _REAL_NOISE_SHARE = {1: 0.1, 3: 0.25}
 _VALIDATION_SIDE, _VALIDATION_SIGMAS = 256, (15, 25, 50)
@@ -74,15 +77,39 @@ class Photographs:
         return max(crops, key=lambda crop: np.abs(np.diff(crop, axis=0)).mean())
 
     def _example(self, rng: Generator) -> Example:
-        is_scene = rng.random() < _SCENE_SHARE
-        clean = draw_scene(rng, self.crop, self.channels) if is_scene else self.photo(rng, self.crop)
+        is_scene, is_repeating = rng.random() < _SCENE_SHARE, rng.random() < _REPEATING_SHARE
+        if is_scene:
+            clean = draw_scene(rng, self.crop, self.channels)
+        else:
+            clean = self._repeating(rng) if is_repeating else self.photo(rng, self.crop)
         clean = np.rot90(clean[:: rng.choice([1, -1])], int(rng.integers(4)))
         if rng.random() >= _REAL_NOISE_SHARE[self.channels]:
-            return self._with_noise(clean, _sigma(rng, is_scene), rng)
+            sigma = _sigma(rng, is_scene)
+            if rng.random() < _FAINT_SHARE:
+                clean = _with_faint_objects(rng, clean, sigma)
+            return self._with_noise(clean, sigma, rng)
         noisy, target = (
             self.levels.typical * white for white in whitened_pair(np.ascontiguousarray(clean), rng)
         )
         return self.form.example(noisy, target, NoiseModel(self.levels.typical), noisy.mean(), rng)
+
+    def _repeating(self, rng: Generator) -> np.ndarray:
+        """Windows, tiles or a weave: a piece of a photograph over and over, in perspective, partly hidden."""
+        size, (height, width) = self.crop, (round(log_uniform(rng, 6, 64)) for _ in range(2))
+        tile = self.photo(rng, max(height, width))[:height, :width]
+        tile = 0.5 + (tile - tile.mean()) * rng.uniform(1, 2)
+        places = np.mgrid[: 2 * size, : 2 * size].reshape(2, -1) / 2  # twice as fine, against aliasing
+        tilt = rng.choice([0.1, 1])
+        view = np.eye(2) * rng.uniform(1, 2) + tilt * rng.normal(0, 0.3, (2, 2))
+        places = view @ places / (1 + tilt * rng.uniform(-0.15, 0.4, 2) @ places / size)
+        wall = [ndimage.map_coordinates(plane, places, order=1, mode="grid-wrap") for plane in tile.T]
+        wall = np.reshape(wall, (-1, size, 2, size, 2)).mean((2, 4)).T
+        other = self.photo(rng, size)
+        is_hidden = (size / 8 * (smooth_field(rng, size, 3) - rng.uniform(0, 2))).clip(0, 1)[..., None]
+        wall *= np.exp(rng.uniform(0, 0.4) * smooth_field(rng, size, 4))[..., None]
+        return (
+            (wall + np.maximum(is_hidden, rng.uniform(0, 0.3)) * (other - wall)).clip(0, 1).astype(np.float32)
+        )
 
     def _with_noise(self, clean: np.ndarray, sigma: float, rng: Generator) -> Example:
         clean, noise = _WHITE * clean, NoiseModel(_WHITE * sigma)
@@ -112,6 +139,13 @@ def _read(path: Path) -> Image.Image:
     if (pixels := read_picture(path)).dtype != np.uint8:
         raise InputError(f'data.kind = "photographs" takes 8-bit files, and {path} is {pixels.dtype}')
     return Image.fromarray(pixels).convert("RGB")
+
+
+def _with_faint_objects(rng: Generator, ground: np.ndarray, sigma: float) -> np.ndarray:
+    """The ground keeps its texture, or is dimmed until it is all but flat."""
+    tint = rng.uniform(0.2, 1, ground.shape[-1])
+    objects = sigma * faint_objects(rng, len(ground))[..., None] * tint / np.linalg.norm(tint)
+    return (rng.choice([1, log_uniform(rng, 0.01, 0.5)]) * ground + objects).astype(np.float32)
 
 
 def _sigma(rng: Generator, is_scene: bool) -> float:

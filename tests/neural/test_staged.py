@@ -11,17 +11,42 @@ MODEL = jd.StagedDiffusion.create(levels=[0, 1, 0], filters=[6, 6], widths=[4, 8
 IMAGE = jd.add_noise(pictures.grey(12, 16), 25)
 
 
-def test_filtering_blocks_equals_a_strided_correlation_with_mirrored_borders():
+def shaken(model):
+    """With no weight left at zero."""
     rng = np.random.default_rng(0)
-    image, filters = rng.normal(size=(3, 8, 10)), rng.normal(size=(2, 3, 6, 6))
-    patches = blocks.patches(jax.numpy.array(image), (8, 10))[:, :-1]
-    responses = blocks.mix(blocks.as_patch_rows(filters.reshape(2, -1)), patches)
-    padded, filters = (
-        np.pad(image, ((0, 0), (2, 2), (2, 2)), "symmetric"),
-        filters - filters.mean((2, 3), keepdims=True),
+    return model.replace(stages=jax.tree.map(lambda w: np.float32(rng.normal(w, 0.05)), model.stages))
+
+
+def dense_bank(filters, shape, stride, shift):
+    """The matrix of a strided correlation with mirrored borders, by filters less their means."""
+    size = stride + 4
+    filters = filters.reshape(len(filters), -1, size, size)
+    filters = filters - filters.mean((2, 3), keepdims=True)
+    margins = [(0, 0), (0, 0), *[(2 - shift, 2 + shift)] * 2]
+    images = np.pad(np.eye(np.prod(shape)).reshape(-1, *shape), margins, "symmetric")
+    rows = [correlate(images, bank[None], "valid")[:, 0, ::stride, ::stride] for bank in filters]
+    return np.stack(rows, 1).reshape(len(images), -1).T
+
+
+@pytest.mark.parametrize(("stride", "shift"), [(2, 0), (4, 1), (4, -1)])
+def test_filtering_blocks_equals_a_strided_correlation_with_mirrored_borders(stride, shift):
+    rng = np.random.default_rng(0)
+    image, filters = rng.normal(size=(3, 12, 20)), rng.normal(size=(2, 3 * (stride + 4) ** 2))
+    patches = blocks.patches(jax.numpy.array(image), (8, 12), stride, shift)[:, : 8 // stride, : 12 // stride]
+    responses = blocks.mix(blocks.as_patch_rows(filters, stride), patches)
+    expected = dense_bank(filters, (3, 8, 12), stride, shift) @ image[:, :8, :12].ravel()
+    np.testing.assert_allclose(responses.ravel(), expected, atol=1e-4)
+
+
+def test_a_skewed_stage_is_its_formula_in_dense_matrices():
+    model = shaken(
+        jd.StagedDiffusion.create(levels=[1], strides=[4], filters=[6, 6], widths=[4, 4], skewed=True)
     )
-    expected = [correlate(padded, bank, "valid")[0, ::2, ::2] for bank in filters]
-    np.testing.assert_allclose(responses, expected, atol=1e-4)
+    (stage,), u = model.stages, np.asarray(IMAGE)
+    K, D = (dense_bank(bank, (1, *u.shape), 4, stage.shift) for bank in (stage.filters, stage.skew))
+    flux = model.conductances(u)[0].ravel() * (K @ u.ravel())
+    np.testing.assert_allclose(model(u).ravel(), u.ravel() - (K + D).T @ flux / 2, atol=1e-3)
+    assert model(u).mean() == pytest.approx(u.mean(), rel=1e-5)
 
 
 @pytest.mark.parametrize("levels", [1, 2])
@@ -79,5 +104,9 @@ def test_wrong_shapes_and_sizes_are_named():
         jd.StagedDiffusion.create(widths=[6, 8])
     with pytest.raises(jd.InputError, match="each level up to 2"):
         jd.StagedDiffusion.create(levels=[2, 0], widths=[8, 8])
+    with pytest.raises(jd.InputError, match="a 2 at level 0"):
+        jd.StagedDiffusion.create(levels=[1, 0], strides=[4, 4])
+    with pytest.raises(jd.InputError, match="non_local_at=2"):
+        jd.StagedDiffusion.create(levels=[1, 0], matches=5, non_local_at=2)
     with pytest.raises(jd.InputError, match="level 1"):
         jd.StagedDiffusion.create(levels=[0], widths=[8], matches=5)

@@ -16,7 +16,7 @@ from tests import pictures
 from train import noise_examples, shipped, starts
 
 SHORT = ["training.steps=2", "data.batch=1", "data.crop=32", "optimizer.warmup=0", "optimizer.cooldown=1"]
-STAGED = ["model.levels=[1]", "model.filters=[4, 4]", "model.widths=[4, 4]"]
+STAGED = ["model.levels=[1]", "model.strides=[4]", "model.filters=[4, 4]", "model.widths=[4, 4]"]
 SMALL = {
     "best-grey": STAGED,
     "fast-grey": STAGED,
