@@ -161,8 +161,18 @@ class FileDenoiser:
                 "channel_axis": part.channel_axis,
                 "stack_axis": part.stack_axis,
             }
+            if part is parts.all[0] and not (stated or parts.stack or series.is_lazy):
+                self._compile_ahead(Picture.of(pixels, **layout), part)
             noise = stated or {"noise": jdenoise.estimate_noise(pixels, **layout, expect=self.expect)}
             yield Task(part, pixels, layout, noise)
+
+    def _compile_ahead(self, picture: Picture, part: Part) -> None:
+        from jdenoise import methods
+        from jdenoise.inference.plan import compile_ahead
+        from jdenoise.inference.request import Request
+
+        if methods.is_named(self.method):  # a model of the user's may not be safe in a thread
+            compile_ahead(picture, Request(self.method, None, None, self.strength, part.spacing, None))
 
     def _denoised(
         self,

@@ -40,7 +40,7 @@ CPU = Policy(
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     },
-    quick_options={"xla_backend_optimization_level": 1} | _OLD_EMITTERS,
+    quick_options={"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 256} | _OLD_EMITTERS,
 )
 # A batch is about a dozen grey windows.
 ACCELERATOR = Policy(shares_memory=False, batch_values=2**22, compiler_options={}, quick_options={})

@@ -16,7 +16,7 @@ def is_traced(tree: Any) -> bool:
 
 def surely(flags: Any) -> bool:
     """Whether all the flags are known to hold. Of traced ones, that is not known yet."""
-    return not is_traced(flags) and bool(np.all(flags))
+    return not is_traced(flags) and bool(np.asarray(flags).all())
 
 
 def require_count(name: str, value: Any, *, least: int, most: float = 2**31 - 1) -> None:

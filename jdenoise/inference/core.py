@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,7 +21,7 @@ from jdenoise.core.report import Solution
 from jdenoise.imaging.rounding import rounded
 from jdenoise.imaging.smoothing import extended
 from jdenoise.inference.along_stack import AlongStack
-from jdenoise.inference.programs import run, run_in_full_precision
+from jdenoise.inference.programs import compiled_for, run, run_in_full_precision
 from jdenoise.noise.clipping import Clipping, within_limits
 from jdenoise.noise.defects import without_defects
 from jdenoise.noise.error import error_of, nudged
@@ -175,6 +176,14 @@ def _without_noise(recipe: Recipe, values: Array, usable: Array | None, window: 
     if defects is not None:
         denoised = run(_where_noisy, defects, denoised, values)
     return solution._replace(image=denoised)
+
+
+def compile_for_windows(solver: Solver, colours: ArrayLike | None, window: np.ndarray) -> None:
+    """Compile the two large steps above, which are the same for all noise, for windows like this one."""
+    sigma, extent = np.ones((), window.dtype), np.array(window.shape[:-1], np.int32)
+    compiled_for(Solver.__call__, solver, window, sigma, extent)
+    if colours is not None:
+        compiled_for(with_significant, window, window, sigma, colours, True, extent, is_large=True)
 
 
 def _where_noisy(noise: NoiseModel, denoised: Array, corrected: Array) -> Array:

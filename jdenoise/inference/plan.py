@@ -1,17 +1,20 @@
 """What is decided once for a picture: the model, the groups of channels, their noise and the windows."""
 
-from typing import Any, NamedTuple, cast
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
 
+from jdenoise.core.backends import Settings
 from jdenoise.core.checks import checked_spacing, is_traced, surely
 from jdenoise.core.denoiser import Denoiser, is_fitted
 from jdenoise.core.maps import check_maps
 from jdenoise.imaging.cosines import colour_basis
+from jdenoise.imaging.pictures import Picture
 from jdenoise.inference.along_stack import AlongStack
 from jdenoise.inference.colours import ColourOrGrey
-from jdenoise.inference.core import Recipe, Solver
+from jdenoise.inference.core import Recipe, Solver, compile_for_windows, with_broadcasting
 from jdenoise.inference.measuring import measure_pass, measure_picture, warn_of_suspicion, white_noise
 from jdenoise.inference.outcome import working_dtype
 from jdenoise.inference.programs import run_on_host_numbers
@@ -49,40 +52,68 @@ class Plan(NamedTuple):
         return self.noise.variation_at(self.grid.shape[-2:], region[-2:]) ** (self.model.noise_level > 0)
 
 
+class Setting(NamedTuple):
+    """The part of a plan that does not depend on the noise."""
+
+    solver: Solver
+    grid: Grid
+    channel_count: int  # that the model takes at once
+    colours: Any  # as in a `Recipe`
+    like: np.ndarray  # in the dtype that the core works in
+
+    @classmethod
+    def of(cls, picture: Picture, request: Request, as_colour: Any) -> Self:
+        *shape, count = picture.colours.shape
+        if is_traced(as_colour):
+            colour, grey = (request.model_for(picture, as_colour=kind) for kind in (True, False))
+            model, size = cast(Denoiser, ColourOrGrey(colour, grey, as_colour)), count
+        else:
+            model, size = request.model_and_channels(picture, as_colour=as_colour)
+        solver = Solver(model, checked_spacing(request.spacing, len(shape)))
+        footprint = model.footprint(shape, solver.spacing)
+        grid = plan_grid(tuple(shape), footprint, request.tile, is_round=isinstance(model, AlongStack))
+        check_maps(model, grid.shape)
+        colours = None
+        if model.keeps_significant and is_fitted(model) and not request.is_prior:
+            colours = as_colour * colour_basis(size) + (as_colour ^ True) * np.eye(size, dtype=np.float32)
+        like = np.zeros((), jax.dtypes.canonicalize_dtype(working_dtype(picture.colours.dtype)))
+        return cls(solver, grid, size, colours, like)
+
+
+def compile_ahead(picture: Picture, request: Request) -> None:
+    """Begin to compile the model in another thread, for a caller that will measure the noise meanwhile."""
+
+    def compile_model(settings: Settings) -> None:
+        with settings.applied(), with_broadcasting():
+            solver, grid, size, colours, like = Setting.of(
+                picture, request, bool(Sampler(picture).has_colour_noise)
+            )
+            compile_for_windows(solver, colours, np.broadcast_to(like, (*grid.window, size)))
+
+    # Nobody reads its outcome, since denoising meets any error again.
+    pool = ThreadPoolExecutor(1)
+    pool.submit(compile_model, Settings.current())
+    pool.shutdown(wait=False)
+
+
 def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Plan]:
     """One plan for each group of the picture's channels that is denoised together.
 
     With a traced `as_colour`, the picture is that of one pass, and the request must pass `suits_passes`.
     """
     picture = sampler.picture
-    *shape, count = picture.colours.shape
-    if is_pass := is_traced(as_colour):
-        colour, grey = (request.model_for(picture, as_colour=kind) for kind in (True, False))
-        model, size = cast(Denoiser, ColourOrGrey(colour, grey, as_colour)), count
-    else:
-        model, size = request.model_and_channels(picture, as_colour=as_colour)
-    solver, is_stack = (
-        Solver(model, checked_spacing(request.spacing, len(shape))),
-        isinstance(model, AlongStack),
-    )
-    grid = plan_grid(
-        tuple(shape),
-        model.footprint(shape, solver.spacing),
-        request.tile,
-        is_round=is_stack,
-    )
-    check_maps(model, grid.shape)
-    colours = None
-    if model.keeps_significant and is_fitted(model) and not request.is_prior:
-        colours = as_colour * colour_basis(size) + (as_colour ^ True) * np.eye(size, dtype=np.float32)
+    solver, grid, size, colours, like = Setting.of(picture, request, as_colour)
+    model, count = solver.model, picture.colours.shape[-1]
     # A model that was never fitted ignores the noise, so any will do.
     noise = request.noise if is_fitted(model) or request.is_for_error else NoiseModel(1.0)
     if noise is None and request.sigma is None:
-        estimate = (measure_pass if is_pass else measure_picture)(sampler, request.expected, as_colour)
+        estimate = (measure_pass if is_traced(as_colour) else measure_picture)(
+            sampler, request.expected, as_colour
+        )
         noise = estimate.noise
         if surely(request.strength > 0):
             warn_of_suspicion(estimate)
-    like, plans = np.zeros((), jax.dtypes.canonicalize_dtype(working_dtype(picture.colours.dtype))), []
+    plans = []
     for channels in (slice(first, first + size) for first in range(0, count, size)):
         sample = sampler(channels)
         own = (
@@ -94,7 +125,8 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
         if request.is_prior or request.is_for_error:  # their pictures may pass black and white
             scene = scene._replace(pile_ups=Scene().pile_ups)
         steps = Steps.suiting(own)
-        if is_stack:  # its frames' levels may differ or not by chance, and the same programs are to serve
+        if isinstance(model, AlongStack):
+            # Its frames' levels may differ or not by chance, and the same programs are to serve.
             steps = steps.replace(whitens=True)
         dense = DenseNoise.of(own, size, steps.defects)
         recipe = recipe_for(solver, dense, steps, scene, request.strength, like)

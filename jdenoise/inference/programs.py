@@ -26,7 +26,8 @@ Result = TypeVar("Result")
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float)
-_COMPILING = threading.Lock()  # so that threads do not each compile the same program
+# By the step's name, so that threads do not each compile the same program, but can compile different ones.
+_COMPILING: dict[str, threading.Lock] = {}
 
 
 def run(step: Callable[..., Result], *arguments: Any, is_large: bool = False) -> Result:
@@ -35,23 +36,31 @@ def run(step: Callable[..., Result], *arguments: Any, is_large: bool = False) ->
     Other code may be NumPy, or read values that change between calls. It is called as it is, on NumPy arrays.
     A step that `is_large` has many small operations, and is compiled with less effort.
     """
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves = jax.tree.leaves(arguments)
     if is_traced(leaves):
         return (jax.jit(step) if is_large else step)(*arguments)
     if not is_compilable(arguments):
         return step(*(np.array(part) if isinstance(part, jax.Array) else part for part in arguments))
     with jax.core.eval_context():  # a plain array may be worked on inside someone else's trace
-        with _COMPILING:
-            program = _program(step, structure, tuple(map(jax.typeof, leaves)), Settings.current(), is_large)
-        return program(*leaves)
+        return compiled_for(step, *arguments, is_large=is_large)(*leaves)
+
+
+def compiled_for(step: Callable[..., Any], *arguments: Any, is_large: bool = False) -> Any:
+    """The program that `run` calls on the leaves of arguments like these."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with _COMPILING.setdefault(step.__name__, threading.Lock()):
+        return _program(step, structure, tuple(map(jax.typeof, leaves)), Settings.current(), is_large)
 
 
 def run_in_full_precision(step: Callable[..., Result], *arguments: Any) -> Result:
-    """Like `run`, for a step that sees a picture's own units, whose digits float32 may not hold."""
+    """Like `run`, for a step that sees a picture's own units, whose digits float32 may not hold.
+
+    Such steps do little for each pixel, so compiling them with more effort would gain nothing.
+    """
     if is_traced(arguments):
         return step(*arguments)
     with jax.enable_x64(True):
-        results = run(step, *arguments)
+        results = run(step, *arguments, is_large=True)
     return jax.tree.map(lambda x: np.asarray(x) if x.dtype == np.float64 else x, results)
 
 

@@ -54,6 +54,7 @@ class NonLocalStage(Module):
 
     level: ClassVar[int] = 1
     alignment: ClassVar[int] = SQUARE
+    spread: ClassVar[int] = PATCH
 
     @classmethod
     def create(

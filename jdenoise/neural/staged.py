@@ -127,9 +127,9 @@ class StagedDiffusion(Denoiser):
     def footprint(self, shape: Sequence[int], spacing: Spacing | None = None) -> Footprint:
         """The margin is where the seam has faded, which is far less than the stages could reach.
 
-        A pixel's influence spreads like a random walk, with steps of two blocks at each stage's level.
+        A pixel's influence spreads like a random walk, with a step of each stage's `spread`.
         """
-        spread = math.hypot(*(4 << stage.level for stage in self.stages))
+        spread = math.hypot(*(stage.spread for stage in self.stages))
         alignment = math.lcm(*(stage.alignment for stage in self.stages))
         return Footprint(math.ceil(spread), alignment, padding=0)
 

@@ -68,6 +68,11 @@ class FilterStage(Module):
         """The side of its blocks, in pixels."""
         return 2 << self.level
 
+    @property
+    def spread(self) -> float:
+        """How far it carries a pixel's influence: two thirds of a filter's side, in pixels."""
+        return 2 * self.alignment * blocks.patch_size(self.stride) / (3 * self.stride)
+
     def __call__(self, state: State) -> tuple[State, Array]:
         """The next state, and the conductances `(filters, rows, columns)`."""
         halvings = self.level - blocks.STRIDES.index(self.stride)

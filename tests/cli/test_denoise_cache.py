@@ -1,16 +1,19 @@
 import functools
 import os
+import traceback
 
 import jax
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from PIL import Image
 
 import jdenoise as jd
 from jdenoise.cli import cache, main
 from jdenoise.cli.file_denoiser import FileDenoiser
 from jdenoise.errors import JdenoiseWarning
 from jdenoise.inference import programs
+from tests import pictures
 
 
 @pytest.fixture
@@ -143,3 +146,20 @@ def test_the_command_denoises_with_the_cache_on(folder, tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", np.eye(8))
     assert main(["denoise", str(tmp_path / "a.npy"), "-o", str(tmp_path / "b.npy")]) == 0
     assert seen == [str(folder.resolve())]
+
+
+@pytest.mark.parametrize("draw", [pictures.grey, pictures.colour])
+def test_the_programs_that_are_compiled_ahead_are_those_that_denoising_needs(draw, tmp_path, monkeypatch):
+    asked, program = {True: set(), False: set()}, programs._program
+
+    def spy(*key):
+        is_ahead = any(frame.name == "compile_for_windows" for frame in traceback.extract_stack())
+        asked[is_ahead].add(key)
+        return program(*key)
+
+    monkeypatch.setattr(programs, "_program", spy)
+    Image.fromarray(jd.add_noise(draw(64, 64), 10).clip(0, 255).astype(np.uint8)).save(tmp_path / "in.png")
+    assert (
+        main(["denoise", str(tmp_path / "in.png"), "-o", str(tmp_path / "out.png"), "--method", "fast"]) == 0
+    )
+    assert len(asked[True]) == 2 and asked[True] <= asked[False]

@@ -130,6 +130,7 @@ def _split(
         ), None
 
     state = (u, u)
+    del u  # it is as large as the image, and would stay through all the steps
     if progress is None:
         state, _ = jax.lax.scan(jax.checkpoint(step), state, rows)
     else:  # each in windows, on all cores
