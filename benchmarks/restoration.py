@@ -151,13 +151,13 @@ def ratio() -> None:
 
 
 def restore_a_photograph(problem: str) -> None:
-    """Two steps, since later ones hold the same arrays as the second."""
+    """Three steps, since later ones hold the same arrays as the third."""
     observed, kept = (
         np.tile(data.astronaut(), (6, 8, 1))[:3000, :4000],
         np.random.default_rng(0).random((3000, 4000)) < KEPT,
     )
     operator = jd.Blur.gaussian(1.6) if problem == "deblurring" else jd.Mask(kept)
-    jd.restore(observed, operator, jd.PlugAndPlay("fast", steps=2), sigma=SIGMA)
+    jd.restore(observed, operator, jd.PlugAndPlay(steps=3), sigma=SIGMA)
 
 
 def memory() -> None:
@@ -165,7 +165,7 @@ def memory() -> None:
         [name, f"{in_fresh_process(restore_a_photograph, name)[1]:.0f}"]
         for name in ("deblurring", "inpainting")
     ]
-    print_table("4000x3000 RGB with fast (the target is 4,000 MB)", ["problem", "peak MB"], rows)
+    print_table("4000x3000 RGB (the target is 4,000 MB)", ["problem", "peak MB"], rows)
 
 
 if __name__ == "__main__":

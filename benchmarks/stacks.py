@@ -87,9 +87,10 @@ def compare(name: str, noisy: np.ndarray, clean: np.ndarray) -> None:
     print_table(f"{name}, {noisy.shape}", ("method", "dB", "warm s", "first call s"), rows)
 
 
-def busy(method: str) -> None:
-    """What a still background does not describe, at sigma 15 on 16 frames of 256x256."""
-    scene, frames, part = data.camera().astype(np.float32), range(16), np.s_[:, 128:384, 128:384]
+def busy(method: str, side: int) -> None:
+    """What a still background does not describe, at sigma 15 on 16 frames."""
+    scene, frames = data.camera().astype(np.float32), range(16)
+    part = (slice(None), *[slice(256 - side // 2, 256 + side // 2)] * 2)
     bricks = data.brick().astype(np.float32)
     covered = np.stack([scene for _ in frames])[part]
     covered[6:10, 24:104, 24:104] = 120
@@ -108,7 +109,11 @@ def busy(method: str) -> None:
         )
         errors = (np.sqrt(np.mean((run.result - clean)[scored] ** 2)) for run in (stacked, alone))
         rows.append((name, *(f"{error:.2f}" for error in errors), f"{stacked.warm / alone.warm:.2f}"))
-    print_table("Busy movies", ("movie", "error as a stack", "and alone", "time, over that alone"), rows)
+    print_table(
+        f"Busy movies of {side}x{side}",
+        ("movie", "error as a stack", "and alone", "time, over that alone"),
+        rows,
+    )
 
 
 def recording(frames: int, method: str) -> tuple[float, float]:
@@ -135,7 +140,8 @@ if __name__ == "__main__":
         compare("Cube", *cube(generator, arguments.cube))
         compare("Diffusion MRI", *diffusion_scan(generator))
     if arguments.busy:
-        busy(arguments.method)
+        busy(arguments.method, 256)
+        busy(arguments.method, 512)
     if arguments.length:
         found = {count: in_fresh_process(recording, count, arguments.method)[0] for count in (100, 1000)}
         table = [(count, f"{seconds:.3f}", f"{memory:.0f}") for count, (seconds, memory) in found.items()]

@@ -16,11 +16,14 @@ from jdenoise.core.module import static
 from jdenoise.errors import InputError
 from jdenoise.neural import blocks
 from jdenoise.neural.bank_conductance import BankConductance
-from jdenoise.neural.blocks import STRIDES, patch_size
+from jdenoise.neural.blocks import FILTER_SIZE
 from jdenoise.neural.starting import cosine_bank
 from jdenoise.pde.flow import Flow, Terms, checked_diffusivity, of_square, potential
 from jdenoise.pde.grid import add_up
 from jdenoise.pde.operators import Operator
+
+# A pixel lies under so many patches of one level.
+_OVERLAP = (FILTER_SIZE // 2) ** 2
 
 
 @runtime_checkable
@@ -34,16 +37,15 @@ class ResponseNetwork(Protocol):
 class FilterBank(Flow):
     """`u_t = -K' c(K u) K u`, with learned filters `K` on one or more scales. It takes 2-D images.
 
-    The filters act without their mean and with a norm of 1. So white noise gives responses of its own
-    deviation, and each channel's mean is conserved. There is no maximum principle.
+    The filters are 6x6 at a stride of 2, and act without their mean and with a norm of 1. So white noise
+    gives responses of its own deviation, and each channel's mean is conserved. There is no maximum principle.
     Filters span all channels, which therefore stay RGB. `spacing` plays no part.
 
     Pourya, Kobler, Unser and Neumayer (2025), https://arxiv.org/abs/2502.04079
 
     Attributes:
         diffusivity: a function of a response's magnitude, a `BankConductance` or a `NeuralConductance`.
-        filters: `(count, channels * size**2)` for each level. Level `k` sees the image halved `k` times.
-        stride: 2 for filters of 6x6, or 4 for filters of 8x8.
+        filters: `(count, channels * 36)` for each level. Level `k` sees the image halved `k` times.
 
     >>> import jdenoise as jd
     >>> bank = FilterBank.create(jd.PeronaMalik(30.0), filters=[16, 8])
@@ -54,7 +56,6 @@ class FilterBank(Flow):
     """
 
     filters: tuple[Array, ...]
-    stride: int = static(2)
 
     stiffness: ClassVar[float] = 2.0
     dimensions: ClassVar[tuple[int, ...]] = (2,)
@@ -62,11 +63,9 @@ class FilterBank(Flow):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "diffusivity", checked_diffusivity(self.diffusivity, ResponseNetwork))
-        shapes, taps = [np.shape(bank) for bank in self.filters], _checked_size(self.stride) ** 2
-        if len({shape[1:] for shape in shapes}) != 1 or len(shapes[0]) != 2 or shapes[0][1] % taps:
-            raise InputError(
-                f"filters must be one array (count, channels * {taps}) for each level, got {shapes}"
-            )
+        shapes = [np.shape(bank) for bank in self.filters]
+        if len({shape[1:] for shape in shapes}) != 1 or len(shapes[0]) != 2 or shapes[0][1] % FILTER_SIZE**2:
+            raise InputError(f"filters must be one array (count, channels * 36) for each level, got {shapes}")
         object.__setattr__(self, "filters", tuple(self.filters))
 
     @classmethod
@@ -77,7 +76,6 @@ class FilterBank(Flow):
         filters: Sequence[int] = (32, 16),
         widths: Sequence[int] | None = None,
         depth: int = 1,
-        stride: int = 2,
         channels: int = 1,
         seed: int = 0,
     ) -> Self:
@@ -93,25 +91,26 @@ class FilterBank(Flow):
             diffusivity = BankConductance.create(filters, widths or [32] * len(filters), depth, seed)
         elif widths is not None:
             raise InputError("give a diffusivity or the widths of a network, not both")
-        rng, size = np.random.default_rng(seed), _checked_size(stride)
-        return cls(diffusivity, tuple(cosine_bank(count, channels, size, rng) for count in filters), stride)
+        rng = np.random.default_rng(seed)
+        return cls(diffusivity, tuple(cosine_bank(count, channels, FILTER_SIZE, rng) for count in filters))
 
     def freeze(self, u: Array, noisy: Array, spacing: Spacing, *, coupled: bool) -> Terms:
-        responses = self._responses(u)
+        rows = self._rows(u)
+        responses = _responses(rows, u)
         if self.is_pointwise:
             conductances = [of_square(self.diffusivity, response**2) for response in responses]
         else:
             maps = self.diffusivity.of_responses([response[:, :-1] for response in responses])
             conductances = [blocks.with_spare_row(c.astype(u.dtype)) for c in maps]
-        weights = tuple(self._coverage(u, level) * c for level, c in enumerate(conductances))
-        return Terms(BankOperator(self._rows(u), weights, stride=self.stride, shape=u.shape[1:]))
+        weights = tuple(_coverage(u, len(rows), level) * c for level, c in enumerate(conductances))
+        return Terms(BankOperator(rows, weights, shape=u.shape[1:]))
 
     def energy(self, u: Array) -> Array:
         if not self.is_pointwise:
             return super().energy(u)
         return add_up(
-            (self._coverage(u, level) * potential(self.diffusivity, response**2)).sum()
-            for level, response in enumerate(self._responses(u))
+            (_coverage(u, len(self.filters), level) * potential(self.diffusivity, response**2)).sum()
+            for level, response in enumerate(_responses(self._rows(u), u))
         )
 
     @property
@@ -128,11 +127,11 @@ class FilterBank(Flow):
 
     @property
     def channels(self) -> int:
-        return self.filters[0].shape[-1] // patch_size(self.stride) ** 2
+        return self.filters[0].shape[-1] // FILTER_SIZE**2
 
     @property
     def alignment(self) -> int:
-        return _largest_block(len(self.filters), self.stride)
+        return 2 ** len(self.filters)
 
     def _rows(self, u: Array) -> tuple[Array, ...]:
         """Each level's filters, as the matrix that multiplies `blocks.patches`."""
@@ -141,20 +140,8 @@ class FilterBank(Flow):
                 f"this FilterBank takes 2-D images of {self.channels} channel(s), "
                 f"got {len(u)} channel(s) of shape {u.shape[1:]}"
             )
-        rows = [blocks.as_patch_rows(jnp.asarray(bank, u.dtype), self.stride) for bank in self.filters]
+        rows = [blocks.as_patch_rows(jnp.asarray(bank, u.dtype)) for bank in self.filters]
         return tuple(bank * jax.lax.rsqrt((bank**2).sum(1, keepdims=True) + 1e-12) for bank in rows)
-
-    def _responses(self, u: Array) -> list[Array]:
-        return list(map(blocks.mix, self._rows(u), _patches(len(self.filters), self.stride, u)))
-
-    def _coverage(self, u: Array, level: int) -> Array:
-        """On a level's grid: the fraction of each block that lies within the image."""
-        block = self.stride << level
-        rows, columns = (
-            np.clip((side - np.arange(0, side + -side % self.alignment, block)) / block, 0, 1)
-            for side in u.shape[1:]
-        )
-        return jnp.asarray(np.append(rows, 0), u.dtype)[None, :, None] * columns.astype(u.dtype)[None, None]
 
 
 class BankOperator(Operator):
@@ -162,49 +149,50 @@ class BankOperator(Operator):
 
     rows: tuple[Array, ...]
     weights: tuple[Array, ...]
-    stride: int = static()
     shape: tuple[int, ...] = static()
 
     def __call__(self, u: Array) -> Array:
-        patches, add_up_patches = jax.vjp(functools.partial(_patches, len(self.rows), self.stride), u)
+        patches, add_up_patches = jax.vjp(functools.partial(_patches, len(self.rows)), u)
         levels = zip(self.rows, self.weights, patches, strict=True)
         return add_up_patches([blocks.mix(bank.T, c * blocks.mix(bank, x)) for bank, c, x in levels])[0]
 
     def diagonal(self) -> Array:
         """Its mean: the modes that slow CG down are smooth, and no diagonal can tell them from the others."""
         return add_up(c.sum() for c in self.weights) / (
-            math.prod(self.shape) * self.rows[0].shape[1] / patch_size(self.stride) ** 2
+            math.prod(self.shape) * self.rows[0].shape[1] / FILTER_SIZE**2
         )
 
     def largest_eigenvalue(self) -> Array:
-        overlap = (patch_size(self.stride) // self.stride) ** 2  # the patches of one level over a pixel
         bounds = (
-            overlap * jnp.linalg.norm(bank, 2) ** 2 * c.max()
+            _OVERLAP * jnp.linalg.norm(bank, 2) ** 2 * c.max()
             for bank, c in zip(self.rows, self.weights, strict=True)
         )
         # Up to whole blocks the image is mirrored, so that a pixel may count several times.
-        block = _largest_block(len(self.rows), self.stride)
+        block = 2 ** len(self.rows)
         return add_up(bounds) * math.prod(math.ceil((side + -side % block) / side) for side in self.shape)
 
     def least_conductance(self) -> Array:
         return jnp.stack([c.min() for c in self.weights]).min()
 
 
-def _checked_size(stride: int) -> int:
-    if stride not in STRIDES:
-        raise InputError(f"stride must be 2 or 4, got {stride!r}")
-    return patch_size(stride)
-
-
-def _largest_block(levels: int, stride: int) -> int:
-    return stride << (levels - 1)
-
-
-def _patches(levels: int, stride: int, u: Array) -> list[Array]:
-    block, found = _largest_block(levels, stride), []
-    image = jnp.pad(u, [(0, 0), *((0, -side % block) for side in u.shape[1:])], "symmetric")
+def _patches(levels: int, u: Array) -> list[Array]:
+    image = jnp.pad(u, [(0, 0), *((0, -side % 2**levels) for side in u.shape[1:])], "symmetric")
+    found = []
     for level in range(levels):
         # Twice the mean of four pixels, so that white noise keeps its deviation.
         image = 2 * blocks.resampled(image, 1) if level else image
-        found.append(blocks.patches(image, image.shape[1:], stride))
+        found.append(blocks.patches(image, image.shape[1:]))
     return found
+
+
+def _responses(rows: Sequence[Array], u: Array) -> list[Array]:
+    return list(map(blocks.mix, rows, _patches(len(rows), u)))
+
+
+def _coverage(u: Array, levels: int, level: int) -> Array:
+    """On a level's grid: the fraction of each block that lies within the image."""
+    block = 2 << level
+    rows, columns = (
+        np.clip((side - np.arange(0, side + -side % 2**levels, block)) / block, 0, 1) for side in u.shape[1:]
+    )
+    return jnp.asarray(np.append(rows, 0), u.dtype)[None, :, None] * columns.astype(u.dtype)[None, None]

@@ -21,26 +21,24 @@ def float64():
         yield
 
 
-def random_bank(channels, diffusivity=None, stride=2):
-    taps = channels * (stride + 4) ** 2
-    filters = tuple(np.random.default_rng(count).normal(size=(count, taps)) for count in (5, 3))
-    return jd.FilterBank(diffusivity or jd.PeronaMalik(LAM), filters, stride)
+def random_bank(channels, diffusivity=None):
+    filters = tuple(np.random.default_rng(count).normal(size=(count, 36 * channels)) for count in (5, 3))
+    return jd.FilterBank(diffusivity or jd.PeronaMalik(LAM), filters)
 
 
 def dense(bank, shape):
     """`K`, and the fraction of each row's block that lies within the image."""
-    (channels, height, width), stride, size = shape, bank.stride, bank.stride + 4
+    channels, height, width = shape
     images = np.eye(np.prod(shape)).reshape(-1, *shape)
-    images = np.pad(images, [(0, 0), (0, 0), *((0, -side % (2 * stride)) for side in shape[1:])], "symmetric")
+    images = np.pad(images, [(0, 0), (0, 0), (0, -height % 4), (0, -width % 4)], "symmetric")
     rows, fractions = [], []
     for level, filters in enumerate(bank.filters):
-        taps = filters.reshape(-1, channels, size, size)
+        taps = filters.reshape(-1, channels, 6, 6)
         taps = taps - taps.mean((2, 3), keepdims=True)
         taps /= np.sqrt((taps**2).sum((1, 2, 3), keepdims=True))
-        framed, block = np.pad(images, [(0, 0), (0, 0), (2, 2), (2, 2)], "symmetric"), stride << level
-        for y, x in np.ndindex(images.shape[2] // stride, images.shape[3] // stride):
-            patch = framed[..., stride * y : stride * y + size, stride * x : stride * x + size]
-            rows.append(np.einsum("kcij,ncij->kn", taps, patch))
+        framed, block = np.pad(images, [(0, 0), (0, 0), (2, 2), (2, 2)], "symmetric"), 2 << level
+        for y, x in np.ndindex(images.shape[2] // 2, images.shape[3] // 2):
+            rows.append(np.einsum("kcij,ncij->kn", taps, framed[..., 2 * y : 2 * y + 6, 2 * x : 2 * x + 6]))
             fractions += [np.clip([height / block - y, width / block - x], 0, 1).prod()] * len(taps)
         images = sum(images[..., i::2, j::2] for i, j in np.ndindex(2, 2)) / 2
     return np.concatenate(rows), np.array(fractions)
@@ -51,11 +49,9 @@ def dense_operator(bank, u):
     return K.T @ ((fractions / (1 + (K @ u.ravel() / LAM) ** 2))[:, None] * K)
 
 
-@pytest.mark.parametrize(
-    ("shape", "stride"), [((1, 8, 12), 2), ((3, 7, 5), 2), ((1, 1, 3), 2), ((3, 7, 11), 4)]
-)
-def test_the_operator_and_its_bound_are_those_of_the_dense_matrix(shape, stride, float64):
-    bank, (u, x) = random_bank(shape[0], stride=stride), RNG.normal(0, 30, (2, *shape))
+@pytest.mark.parametrize("shape", [(1, 8, 12), (3, 7, 5), (1, 1, 3)])
+def test_the_operator_and_its_bound_are_those_of_the_dense_matrix(shape, float64):
+    bank, (u, x) = random_bank(shape[0]), RNG.normal(0, 30, (2, *shape))
     L = dense_operator(bank, u)
 
     @jax.jit

@@ -10,15 +10,17 @@ import pytest
 import jdenoise as jd
 from jdenoise import methods
 from jdenoise.storage import catalogue
+from jdenoise.training.checkpoints import Checkpoints
 from jdenoise.training.config import read_config
+from jdenoise.training.experiment import build_trainer
 from jdenoise.training.optimizers import scale_by_soap
 from tests import pictures
-from train import noise_examples, shipped, starts
+from train import carried, noise_examples, shipped, starts
 
 SHORT = ["training.steps=2", "data.batch=1", "data.crop=32", "optimizer.warmup=0", "optimizer.cooldown=1"]
 STAGED = ["model.levels=[1]", "model.strides=[4]", "model.filters=[4, 4]", "model.widths=[4, 4]"]
 SMALL = {
-    "best-grey": STAGED,
+    "best-grey": [*STAGED, "model.non_local_at=1"],
     "fast-grey": STAGED,
     "implicit-grey": ["model.diffusivity.filters=[4]", "model.diffusivity.widths=[4]"],
     "volume": ["model.blocks=[2]", "model.filters=[4]", "model.widths=[4]"],
@@ -69,6 +71,28 @@ def test_a_warm_run_is_installed_when_asked(data, tmp_path, monkeypatch):
     monkeypatch.setitem(shipped.SHIPPED, "ex-rof", place)
     shipped.main(command("ex-rof", data, tmp_path / "run", "--warm", "--install"))
     assert 0.01 < jd.load(place).tau < 0.02
+
+
+@pytest.mark.slow
+def test_a_carried_run_goes_on_from_its_weights_and_its_place_in_the_schedule(data, tmp_path):
+    config = read_config(
+        shipped.ROOT / "configs" / "fast-grey.toml",
+        [*SHORT, *STAGED, "training.steps=4", "optimizer.cooldown=4"],
+        data=data / "photos",
+    )
+    trainer, here, there = build_trainer(config), Checkpoints(tmp_path / "a"), Checkpoints(tmp_path / "b")
+    states = [state for state, _ in trainer.steps(trainer.initial_state())]
+    here.save(states[2])
+    carried.pack(trainer, Checkpoints(tmp_path / "a"), tmp_path / "run.npz")
+    carried.unpack(trainer, there, tmp_path / "run.npz")
+    resumed = Checkpoints(tmp_path / "b").restore(trainer.initial_state(), {})
+    jax.tree.map(np.testing.assert_array_equal, resumed.params, states[2].params)
+    ((last, _),) = trainer.steps(resumed)
+    taken, meant = (
+        state.params["stages.0.gate_bias"] - resumed.params["stages.0.gate_bias"]
+        for state in (last, states[3])
+    )
+    np.testing.assert_allclose(taken, meant, rtol=0.1)
 
 
 @pytest.mark.parametrize(
