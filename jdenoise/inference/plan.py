@@ -85,9 +85,8 @@ def compile_ahead(picture: Picture, request: Request) -> None:
 
     def compile_model(settings: Settings) -> None:
         with settings.applied(), with_broadcasting():
-            solver, grid, size, colours, like = Setting.of(
-                picture, request, bool(Sampler(picture).has_colour_noise)
-            )
+            as_colour = bool(Sampler(picture).has_colour_noise)
+            solver, grid, size, colours, like = Setting.of(picture, request, as_colour)
             compile_for_windows(solver, colours, np.broadcast_to(like, (*grid.window, size)))
 
     # Nobody reads its outcome, since denoising meets any error again.
@@ -107,9 +106,8 @@ def make_plans(sampler: Sampler, request: Request, *, as_colour: Any) -> list[Pl
     # A model that was never fitted ignores the noise, so any will do.
     noise = request.noise if is_fitted(model) or request.is_for_error else NoiseModel(1.0)
     if noise is None and request.sigma is None:
-        estimate = (measure_pass if is_traced(as_colour) else measure_picture)(
-            sampler, request.expected, as_colour
-        )
+        measure = measure_pass if is_traced(as_colour) else measure_picture
+        estimate = measure(sampler, request.expected, as_colour)
         noise = estimate.noise
         if surely(request.strength > 0):
             warn_of_suspicion(estimate)

@@ -25,7 +25,7 @@ def patch_size(stride: int) -> int:
     return stride + 2 * OVERHANG
 
 
-def patches(image: Array, extent: Any, stride: int = 2, shift: Any = 0) -> Array:
+def patches(image: Array, extent: Any, stride: int = 2, shift: int = 0) -> Array:
     """The pixels around each block of `(channels, height, width)`, mirrored at the border of `extent`.
 
     The blocks lie `shift` pixels further down and to the right, which may be up to one either way.

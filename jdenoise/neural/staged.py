@@ -22,7 +22,7 @@ from jdenoise.errors import InputError
 from jdenoise.neural import blocks
 from jdenoise.neural.non_local import NonLocalStage
 from jdenoise.neural.stages import FilterStage, State
-from jdenoise.neural.starting import check_sizes, checked_strides, cosine_bank, random_weights
+from jdenoise.neural.starting import check_sizes, cosine_bank, random_weights
 
 
 class StagedDiffusion(Denoiser):
@@ -71,7 +71,11 @@ class StagedDiffusion(Denoiser):
                 f"filters and widths need an entry for each level up to {max(levels)}, and widths must not "
                 f"fall, got {list(filters)} and {list(widths)}"
             )
-        strides = checked_strides(strides, levels)
+        strides = [2] * len(levels) if strides is None else strides
+        if len(strides) != len(levels) or not set(strides) <= set(blocks.STRIDES):
+            raise InputError(
+                f"strides needs a 2 or a 4 for each of {len(levels)} stages, got {list(strides)}"
+            )
         rng, sizes = np.random.default_rng(seed), [(widths[level], filters[level]) for level in levels]
         moves = itertools.pairwise(levels)
         by_kind = (

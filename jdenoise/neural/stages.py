@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jdenoise.core.module import Module, static
+from jdenoise.errors import InputError
 from jdenoise.neural import blocks
 from jdenoise.neural.blocks import affine, mix
 
@@ -54,6 +55,13 @@ class FilterStage(Module):
     shift: int = static(0)
     skew: Array | None = None
 
+    def __post_init__(self) -> None:
+        if self.stride not in blocks.STRIDES[: self.level + 1] or abs(self.shift) > self.stride // 4:
+            raise InputError(
+                "a stage has a stride of 2 and no shift, or above level 0 a stride of 4 and a shift of up "
+                f"to 1, got level {self.level}, stride {self.stride} and shift {self.shift}"
+            )
+
     @property
     def channels(self) -> int:
         return self.filters.shape[-1] // blocks.patch_size(self.stride) ** 2
@@ -82,10 +90,8 @@ class FilterStage(Module):
         patches, add_up_patches = jax.vjp(
             lambda image: blocks.patches(image, extent, self.stride, self.shift), coarse
         )
-        bank, inside = (
-            blocks.as_patch_rows(self.filters, self.stride),
-            blocks.inside(coarse, extent, self.stride),
-        )
+        inside = blocks.inside(coarse, extent, self.stride)
+        bank = blocks.as_patch_rows(self.filters, self.stride)
         spreading = bank if self.skew is None else blocks.as_patch_rows(self.filters + self.skew, self.stride)
 
         responses = mix(bank, patches)
@@ -96,8 +102,8 @@ class FilterStage(Module):
         conductance = inside * jax.nn.sigmoid(affine(self.gate, hidden, self.gate_bias))
         (divergence,) = add_up_patches(mix(spreading.T, conductance * responses))
 
-        # Over the patches that a pixel lies under. Orthonormal filters with conductances of 1/2 then remove
-        # all detail at once.
+        # Two over the number of patches that a pixel lies under. Orthonormal filters with conductances of 1/2
+        # then remove all detail at once.
         time_step = 2 * (self.stride / blocks.patch_size(self.stride)) ** 2
         step = time_step / scale * blocks.resampled(divergence, -halvings)
         u = state.u - step - self.mu * (state.u - state.noisy)

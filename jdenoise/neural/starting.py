@@ -9,7 +9,6 @@ from jax import Array
 from jdenoise.core.checks import require_count
 from jdenoise.errors import InputError
 from jdenoise.imaging.cosines import cosine_basis
-from jdenoise.neural.blocks import STRIDES
 
 
 def check_sizes(levels: Sequence[int], filters: Sequence[int], widths: Sequence[int], channels: int) -> None:
@@ -20,17 +19,6 @@ def check_sizes(levels: Sequence[int], filters: Sequence[int], widths: Sequence[
     for count in filters:
         require_count("filters", count, least=2 * channels)
     check_widths(widths)
-
-
-def checked_strides(strides: Sequence[int] | None, levels: Sequence[int]) -> Sequence[int]:
-    strides = [2] * len(levels) if strides is None else strides
-    pairs = zip(strides, levels, strict=False)
-    if len(strides) != len(levels) or any(stride not in STRIDES[: level + 1] for stride, level in pairs):
-        raise InputError(
-            f"strides needs a 2 or a 4 for each stage, and a 2 at level 0, got {list(strides)} "
-            f"for the levels {list(levels)}"
-        )
-    return strides
 
 
 def check_widths(widths: Sequence[int]) -> None:

@@ -16,8 +16,7 @@ def faint_objects(rng: Generator, size: int) -> np.ndarray:
     layer, polarity = np.zeros((size, size), np.float32), rng.choice([1, 1, -1])
     draw, most = ((_point, 60), (_blob, 10), (_line, 6))[rng.choice(3, p=[0.45, 0.3, 0.25])]
     for _ in range(round(log_uniform(rng, 2, most) * (size / 128) ** 2) or 1):
-        rows, columns = np.ogrid[:size, :size]
-        rows, columns = rows - rng.uniform(0, size), columns - rng.uniform(0, size)
+        rows, columns = (places - rng.uniform(0, size) for places in np.ogrid[:size, :size])
         angle = rng.uniform(0, np.pi)
         along = rows * np.cos(angle) + columns * np.sin(angle)
         across = columns * np.cos(angle) - rows * np.sin(angle)

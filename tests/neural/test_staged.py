@@ -104,7 +104,7 @@ def test_wrong_shapes_and_sizes_are_named():
         jd.StagedDiffusion.create(widths=[6, 8])
     with pytest.raises(jd.InputError, match="each level up to 2"):
         jd.StagedDiffusion.create(levels=[2, 0], widths=[8, 8])
-    with pytest.raises(jd.InputError, match="a 2 at level 0"):
+    with pytest.raises(jd.InputError, match="got level 0, stride 4"):
         jd.StagedDiffusion.create(levels=[1, 0], strides=[4, 4])
     with pytest.raises(jd.InputError, match="non_local_at=2"):
         jd.StagedDiffusion.create(levels=[1, 0], matches=5, non_local_at=2)
