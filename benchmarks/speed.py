@@ -55,7 +55,7 @@ def gigaflops(model: Any) -> float:
     """The matrix products that one image needs. Elementwise work and the windows' overlap are not counted."""
     products = 0.0  # for each pixel
     for stage in model.stages:
-        weights, bank = sum(np.size(leaf) for leaf in jax.tree.leaves(stage)), stage.filters.size
+        weights, bank = sum(map(np.size, jax.tree.leaves(stage.replace(skew=None)))), stage.filters.size
         is_local = isinstance(stage, jd.FilterStage)
         products += (weights + (bank if is_local else 3 * bank + matching.PRODUCTS_A_PATCH)) / 4 ** (
             stage.level + 1

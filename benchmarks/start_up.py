@@ -17,14 +17,19 @@ import jdenoise as jd
 from benchmarks.common import Timing, print_table, timed
 
 
-def time_python(*arguments: str | Path, repeats: int) -> Timing:
-    """Runs of a new Python, which share a compilation cache that starts empty."""
-    command = [sys.executable, *arguments]
+def run_python(*arguments: str | Path, cache: str | Path) -> None:
+    """A new Python, with this folder as its compilation cache."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    subprocess.check_output(
+        [sys.executable, *arguments], env=environment | {"JDENOISE_CACHE_DIR": str(cache)}
+    )
+
+
+def time_python(*arguments: str | Path, repeats: int) -> Timing:
+    """Runs of a new Python, which share a compilation cache that starts empty."""
     with tempfile.TemporaryDirectory() as cache:
-        environment["JDENOISE_CACHE_DIR"] = cache
-        return timed(lambda: subprocess.check_output(command, env=environment), repeats=repeats)
+        return timed(lambda: run_python(*arguments, cache=cache), repeats=repeats)
 
 
 def eight_bit(picture: np.ndarray) -> np.ndarray:
