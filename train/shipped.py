@@ -51,11 +51,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     if start := SHIPPED[name] if options.warm else _from_grey(name, folder):
         config = replace(config, model=None, training=replace(config.training, start=str(start.resolve())))
     build, unfinished = OWN_TASKS.get(name, build_trainer), carried.FOLDER / f"{name}.npz"
+    is_shipped_recipe = not (options.set or options.warm)
+    has_checkpoint = any((folder / run.CHECKPOINTS).glob("*[0-9]"))
     if options.carry:
+        if not (is_shipped_recipe and has_checkpoint):
+            raise SystemExit(f"--carry needs a checkpoint in {folder}, and takes no --set or --warm")
         carried.pack(build(config, None), Checkpoints(folder / run.CHECKPOINTS), unfinished)
         return
-    is_shipped_recipe = not (options.set or options.warm)
-    if is_shipped_recipe and unfinished.exists() and not (folder / run.CHECKPOINTS).exists():
+    if is_shipped_recipe and unfinished.exists() and not has_checkpoint:
         carried.unpack(build(config, None), Checkpoints(folder / run.CHECKPOINTS), unfinished)
     if not (options.install and (folder / run.FINISHED).exists()):
         outcome = run.train(config, folder, build=build)

@@ -45,6 +45,7 @@ def patches(image: Array, extent: Any, stride: int = 2, shift: int = 0) -> Array
 
 
 def _mirrored(frame: Array, axis: int, length: Any, reach: int) -> Array:
+    # By strips and not by `mirror_places`, since the transpose of a gather is a slow scatter.
     for source, target in ((reach, 0), (length, length + reach)):
         strip = lax.dynamic_slice_in_dim(frame, source, reach, axis, allow_negative_indices=False)
         frame = lax.dynamic_update_slice_in_dim(

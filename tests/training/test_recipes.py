@@ -95,6 +95,14 @@ def test_a_carried_run_goes_on_from_its_weights_and_its_place_in_the_schedule(da
     np.testing.assert_allclose(taken, meant, rtol=0.1)
 
 
+def test_a_folder_with_no_checkpoint_does_not_replace_a_carried_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(carried, "FOLDER", tmp_path)
+    (tmp_path / "fast-grey.npz").write_bytes(b"weights")
+    with pytest.raises(SystemExit, match="needs a checkpoint"):
+        shipped.main(["fast-grey", str(tmp_path), "--out", str(tmp_path / "run"), "--carry"])
+    assert (tmp_path / "fast-grey.npz").read_bytes() == b"weights"
+
+
 @pytest.mark.parametrize(
     "name", ["best-grey", "fast-grey", "best-colour", "fast-colour", "volume", "implicit-grey"]
 )
