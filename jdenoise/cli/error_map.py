@@ -7,14 +7,24 @@ import numpy as np
 
 import jdenoise
 from jdenoise.cli.file_denoiser import FileDenoiser, Progress, running_out_of_memory, within
-from jdenoise.imaging.files import ImageFile
+from jdenoise.imaging.files import ImageFile, sidecars
 
 
 def blank_map(image: ImageFile, denoiser: FileDenoiser) -> ImageFile:
-    """With the picture's axes and spacing. Its other metadata describe its values, and would not hold."""
+    """With the picture's axes and place. Its other metadata describe its values, and would not hold."""
     series = denoiser.relabelled(_first_picture(image))
     zeros: Any = np.zeros_like(series.pixels, np.float32)
-    return ImageFile(zeros, series.axes, bands=series.bands, spacing=series.spacing, unit=series.unit)
+    return ImageFile(
+        zeros,
+        series.axes,
+        bands=series.bands,
+        spacing=series.spacing,
+        unit=series.unit,
+        native=series.native.placement(),
+        sidecars={
+            ending: text for ending, text in image.sidecars.items() if ending.lower() in sidecars.PLACING
+        },
+    )
 
 
 def error_map(image: ImageFile, denoiser: FileDenoiser, progress: Progress) -> ImageFile:

@@ -2,10 +2,15 @@
 
 import dask.array as da
 import jax
+import mrcfile
+import nibabel
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 import xarray
+import zarr
+from astropy.io import fits
 from scipy import ndimage
 from skimage import data
 
@@ -86,3 +91,57 @@ def test_the_command_writes_it_and_still_denoises_the_input(tmp_path, monkeypatc
     assert main([*command, "error.tif"]) == 0
     for name, way in (("out.tif", jd.denoise), ("error.tif", jd.estimate_error)):
         np.testing.assert_array_equal(tifffile.imread(name), way(NOISY, "fast", sigma=20))
+
+
+def _nifti(path, pixels=None):
+    if pixels is not None:
+        nibabel.save(
+            nibabel.Nifti1Image(pixels, [[0, -2, 0, 9], [3, 0, 0, 4], [0, 0, 1, 7], [0, 0, 0, 1]]), path
+        )
+    return nibabel.load(path).get_fdata(), nibabel.load(path).affine.tolist()
+
+
+def _fits(path, pixels=None):
+    if pixels is not None:
+        fits.HDUList(
+            [fits.PrimaryHDU(), fits.ImageHDU(pixels, fits.Header({"CRVAL1": 83.6}), "SCI")]
+        ).writeto(path)
+    data, header = fits.getdata(path, header=True)
+    return data, header["CRVAL1"]
+
+
+def _geotiff(path, pixels=None):
+    if pixels is not None:
+        place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 500, 0, -10, 900), "nodata": 0}
+        with rasterio.open(path, "w", "GTiff", *pixels.shape[::-1], 2, dtype=pixels.dtype, **place) as file:
+            file.write(np.stack([pixels, pixels[::-1]]))
+    with rasterio.open(path) as file:
+        return file.read(1), (file.crs, file.transform, file.count)
+
+
+def _mrc(path, pixels=None):
+    with mrcfile.open(path) if pixels is None else mrcfile.new(path, pixels) as file:
+        if pixels is not None:
+            file.header.origin = 1, 2, 3
+        return file.data.copy(), file.header.origin.item()
+
+
+def _zarr(path, pixels=None):
+    if pixels is not None:
+        zarr.create_array(path, data=pixels)
+    return zarr.open(path)[:], None
+
+
+@pytest.mark.parametrize(
+    ("ending", "stored"), {"nii": _nifti, "fits": _fits, "tif": _geotiff, "mrc": _mrc, "zarr": _zarr}.items()
+)
+def test_the_file_of_errors_lies_over_its_picture(ending, stored, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pixels, place = stored(f"in.{ending}", (NOISY + 500).astype(np.uint16))
+    command = (
+        f"denoise in.{ending} -o out.{ending} --error error.{ending} --method fast --sigma 20 --strength 0"
+    )
+    assert main(command.split()) == 0
+    error, own_place = stored(f"error.{ending}")
+    assert own_place == place and error.shape == pixels.shape
+    np.testing.assert_allclose(error.mean(), 20, rtol=0.1)

@@ -59,6 +59,12 @@ class FitsUnit(Native):
             raise InputError("FITS cannot hold float16 values")
         return replace(self, compression=self.compression and self.compression | LOSSLESS, verbatim=None)
 
+    def placement(self) -> "FitsUnit":
+        header = self.header.copy()
+        for key in ("EXTNAME", "HDUCLAS2", "EXTTYPE", "CHECKSUM", "DATASUM"):  # true of the picture alone
+            header.remove(key, ignore_missing=True)
+        return FitsUnit(header)
+
 
 def read(path: Path, max_pixels: int, names: Sequence[str] = ()) -> ImageFile:
     options = {"memmap": False, "do_not_scale_image_data": True, "uint": False}

@@ -67,6 +67,10 @@ class Native:
         """The same for pixels of another type. Raises `InputError` if it cannot describe them."""
         return self
 
+    def placement(self) -> "Native":
+        """What lays a map of other values, in float32, over the picture in a viewer."""
+        return Native()
+
     def without_previews(self) -> tuple["Native", list[str]]:
         """The same without whatever could hold a copy of the picture, and the names of what went."""
         return self, []

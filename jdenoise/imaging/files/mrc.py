@@ -39,6 +39,9 @@ class MrcHeader(Native):
             raise InputError(f"this MRC file cannot hold {dtype} values")
         return self
 
+    def placement(self) -> "MrcHeader":
+        return self
+
 
 def read(path: Path, max_pixels: int) -> ImageFile:
     with warnings.catch_warnings(record=True) as caught:

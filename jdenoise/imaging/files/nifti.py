@@ -41,6 +41,13 @@ class NiftiHeader(Native):
         header.set_data_dtype(dtype)
         return NiftiHeader(header)
 
+    def placement(self) -> Native:
+        if self.header.get_data_dtype().names:  # RGB voxels, which have no counterpart in floats
+            return Native()
+        placed = self.for_dtype(np.dtype(np.float32))
+        placed.header["cal_min"] = placed.header["cal_max"] = 0  # the range that a viewer shows
+        return placed
+
 
 def read(path: Path, max_pixels: int) -> ImageFile:
     with open_unzipped(path) as file, captured_log("nibabel.global"):

@@ -12,6 +12,7 @@ from jdenoise.errors import InputError, warn
 MASK, PROPERTIES, OVERVIEWS = ".msk", ".aux.xml", ".ovr"
 AFTER_NAME = (MASK, PROPERTIES, OVERVIEWS, "w")
 AFTER_STEM = (".tfw", ".wld", ".prj", ".tab", ".rpb")
+PLACING = ("w", *AFTER_STEM)
 STATISTICS = re.compile(
     rb'\s*(<MDI key="STATISTICS_(?!VALID)[^>]*>[^<]*</MDI>|<Histograms>.*?</Histograms>)', re.S
 )

@@ -96,6 +96,13 @@ class TiffLayout(Native):
             warn(f"the look-up table does not fit {dtype}, and was dropped")
         return replace(self, options=options, pages=tuple(pages))
 
+    def placement(self) -> Native:
+        pages = [
+            PageTags(others=tuple(tag for tag in page.others if tag[0] in GEO_TAGS)) for page in self.pages
+        ]
+        options = {"photometric": PHOTOMETRIC.MINISBLACK, "planarconfig": self.options.get("planarconfig")}
+        return TiffLayout("plain", options, tuple(pages)) if pages[0].others else Native()
+
     def without_previews(self) -> tuple["TiffLayout", list[str]]:
         def bare(tag: Tag) -> Tag:
             if tag[0] != PHOTOSHOP or (resources := photoshop.without_thumbnails(tag[3])) == tag[3]:
