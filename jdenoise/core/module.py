@@ -74,14 +74,19 @@ class Module:
         names = [field.name for field in dataclasses.fields(cls) if role(field) != "static"]
         cls._static_names = tuple(field.name for field in dataclasses.fields(cls) if role(field) == "static")
 
-        def flatten(module: Module) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(module, name)) for name in names]
-            return children, module._static_fields()
+        keys = list(map(jax.tree_util.GetAttrKey, names))
+
+        def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(module, name) for name in names], module._static_fields()
+
+        def flatten_with_keys(module: Module) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children, choices = flatten(module)
+            return list(zip(keys, children, strict=True)), choices
 
         def unflatten(choices: tuple[Any, ...], children: Any) -> Module:
             return _build_unchecked(cls, dict([*choices, *zip(names, children, strict=True)]))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         for field in filter(is_parameter, dataclasses.fields(self)):

@@ -36,18 +36,21 @@ def run(step: Callable[..., Result], *arguments: Any, is_large: bool = False) ->
     Other code may be NumPy, or read values that change between calls. It is called as it is, on NumPy arrays.
     A step that `is_large` has many small operations, and is compiled with less effort.
     """
-    leaves = jax.tree.leaves(arguments)
+    leaves, structure = jax.tree.flatten(arguments)
     if is_traced(leaves):
         return (jax.jit(step) if is_large else step)(*arguments)
-    if not is_compilable(arguments):
+    if not _can_compile(leaves, structure):
         return step(*(np.array(part) if isinstance(part, jax.Array) else part for part in arguments))
     with jax.core.eval_context():  # a plain array may be worked on inside someone else's trace
-        return compiled_for(step, *arguments, is_large=is_large)(*leaves)
+        return _program_for(step, leaves, structure, is_large)(*leaves)
 
 
 def compiled_for(step: Callable[..., Any], *arguments: Any, is_large: bool = False) -> Any:
     """The program that `run` calls on the leaves of arguments like these."""
-    leaves, structure = jax.tree.flatten(arguments)
+    return _program_for(step, *jax.tree.flatten(arguments), is_large)
+
+
+def _program_for(step: Callable[..., Any], leaves: list[Any], structure: Any, is_large: bool) -> Any:
     with _COMPILING.setdefault(step.__name__, threading.Lock()):
         return _program(step, structure, tuple(map(jax.typeof, leaves)), Settings.current(), is_large)
 
@@ -71,7 +74,10 @@ def run_on_host_numbers(step: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def is_compilable(tree: Any) -> bool:
-    leaves, structure = jax.tree.flatten(tree)
+    return _can_compile(*jax.tree.flatten(tree))
+
+
+def _can_compile(leaves: list[Any], structure: Any) -> bool:
     return _is_ours(structure) and all(isinstance(leaf, _NUMBERS) for leaf in leaves)
 
 
