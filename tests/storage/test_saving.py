@@ -123,6 +123,13 @@ def test_version_1_files_give_the_pictures_that_they_gave_when_saved(name):
         np.testing.assert_allclose(result, outputs[name], atol=0.3 if name == "schedule" else 1e-3)
 
 
+@pytest.mark.parametrize("name", ["strided", "bank"])
+def test_saved_skewed_stages_and_filter_banks_give_the_pictures_that_they_gave(name):
+    with np.load(FIXTURES / "learned-v2-outputs.npz") as outputs:
+        result = jd.load(FIXTURES / "learned-v2.npz")[name](outputs["input"])
+        np.testing.assert_allclose(result, outputs[name], atol=0.01)
+
+
 @pytest.mark.parametrize("path", sorted(methods.WEIGHTS.glob("*.npz")), ids=lambda path: path.stem)
 def test_each_shipped_model_has_the_structure_of_its_config(path):
     start = catalogue.build(read_config(ROOT / "configs" / f"{path.stem}.toml").model)
