@@ -14,9 +14,9 @@ from .imaging.metrics import rrmse as rrmse
 from .imaging.metrics import ssim as ssim
 from .imaging.noise import add_noise as add_noise
 from .imaging.noise import add_percent_noise as add_percent_noise
+from .inference.estimating import estimate_noise as estimate_noise
+from .inference.estimating import estimate_sigma as estimate_sigma
 from .inference.evaluation import evaluate as evaluate
-from .inference.measuring import estimate_noise as estimate_noise
-from .inference.measuring import estimate_sigma as estimate_sigma
 from .inference.pipeline import denoise as denoise
 from .inference.pipeline import estimate_error as estimate_error
 from .inference.restoration.edge import restore as restore

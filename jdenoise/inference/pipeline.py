@@ -20,7 +20,8 @@ from jdenoise.errors import InputError, warn
 from jdenoise.imaging import labelled
 from jdenoise.imaging.pictures import Picture, as_array, batch_members, is_lazy, masked_like
 from jdenoise.inference.core import with_broadcasting
-from jdenoise.inference.measuring import expected_kinds, has_noisy_alpha
+from jdenoise.inference.estimating import expected_kinds
+from jdenoise.inference.measuring import has_noisy_alpha
 from jdenoise.inference.on_device import denoise_in_trace, denoise_on_device
 from jdenoise.inference.outcome import require_storable, result_dtype, working_dtype
 from jdenoise.inference.plan import Plan, make_plans

@@ -17,7 +17,8 @@ from jdenoise.core.denoiser import Denoiser, is_fitted
 from jdenoise.errors import InputError
 from jdenoise.imaging.pictures import Picture, is_lazy
 from jdenoise.inference.along_stack import AlongStack
-from jdenoise.inference.measuring import measure_stack, warn_of_suspicion
+from jdenoise.inference.measuring import warn_of_suspicion
+from jdenoise.inference.measuring_stacks import measure_stack
 from jdenoise.inference.programs import return_free_memory
 from jdenoise.inference.request import Request
 from jdenoise.inference.sampling import Sampler, sample_of_stack, sampled_frames

@@ -18,6 +18,7 @@ from jdenoise.inference.core import with_broadcasting
 from jdenoise.inference.pipeline import Progress, apply_prior, part_of
 from jdenoise.inference.programs import return_free_memory
 from jdenoise.inference.restoration import splitting
+from jdenoise.inference.restoration.levels import schedule
 from jdenoise.inference.restoration.method import PlugAndPlay, as_plug_and_play
 from jdenoise.inference.restoration.noise import noise_factor, noise_of
 from jdenoise.inference.restoration.problem import begin
@@ -109,11 +110,11 @@ def _split(
     settings = method.replace(prior=None)
     problem, u = run(begin)(data, noise, noise_factor(noise, data), start)
     if data.operator is not None:
-        levels, trusts, _ = _on_host(run(splitting.schedule)(problem, settings))
+        levels, trusts, _ = _on_host(run(schedule)(problem, settings))
         u, _ = run(splitting.data_step)(problem, u, u, levels[0], trusts[0], method.tol)
         problem = run(splitting.calibrated)(problem, u, levels[0])
     problem = problem._replace(regulariser=_regulariser(method, data))
-    rows = _on_host(run(splitting.schedule)(problem, settings))
+    rows = _on_host(run(schedule)(problem, settings))
 
     def step(
         state: State, row: tuple[Array, ...], progress: Progress = lambda *_: None

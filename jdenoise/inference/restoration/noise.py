@@ -7,7 +7,7 @@ import numpy as np
 
 from jdenoise.core.checks import is_traced
 from jdenoise.errors import InputError, warn
-from jdenoise.inference.measuring import estimate_noise
+from jdenoise.inference.estimating import estimate_noise
 from jdenoise.inference.request import check_stated_noise
 from jdenoise.linear.data_term import DataTerm
 from jdenoise.noise.model import NoiseModel

@@ -8,20 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdenoise.inference.restoration.levels import LAST_IN_SIGMAS, defaults_for
 from jdenoise.inference.restoration.likelihood import smoothed
-from jdenoise.inference.restoration.method import MAX_ITERATIONS, PlugAndPlay
+from jdenoise.inference.restoration.method import MAX_ITERATIONS
 from jdenoise.inference.restoration.problem import Problem
 from jdenoise.linear.data_term import DataTerm
 from jdenoise.linear.forward import Convolution
 from jdenoise.linear.solve import conjugate_gradient
-
-
-class _Defaults(NamedTuple):
-    steps: int
-    first: float  # level, in contrasts
-    least: float  # that the last level may be, in contrasts
-    first_in_sigmas: float  # the least that the first level may be
-    iterations: int  # of a data step at most, unless a tolerance is stated
 
 
 class _Prior(NamedTuple):
@@ -33,18 +26,8 @@ class _Prior(NamedTuple):
 
 
 _NO_PRIOR = _Prior()
-# Chosen on crops of BSDS and of lossless photographs. Holes fill slowly, and a user's operator may have some.
-# Under a blur, the first step has to remove the noise that Richardson-Lucy magnified.
-_BY_OPERATOR = {type(None): _Defaults(20, 0.6, 0.04, 0.0, 0), Convolution: _Defaults(12, 1.0, 0.09, 10.0, 30)}
-_FOR_OTHERS = _Defaults(14, 1.0, 0.05, 0.0, MAX_ITERATIONS)
-# For a regulariser, whose equation is solved directly. These were chosen on the validation photographs.
-_DIRECT = {type(None): _Defaults(20, 0.6, 0.2, 0.0, 12), Convolution: _Defaults(16, 0.6, 0.2, 5.0, 12)}
-_DIRECT_FOR_OTHERS = _Defaults(20, 0.6, 0.2, 0.0, 40)
 # Its weight over the trust, and the fraction of the trust that still holds a step near the last estimate.
 _REGULARISER_WEIGHT, _DAMPING = 3.0, 0.02
-_LAST_IN_SIGMAS = 0.75
-# A prior for colour keeps what the channels agree on, and so more of the noise that a data step magnifies.
-_COLOUR_TRUST = 1.5
 # The data counts as no more precise than this fraction of a level. That bounds the condition of a data step.
 _PRECISION = 0.01
 # Beyond this many contrasts from the median, the prior sees the logarithm of the brightness.
@@ -52,19 +35,6 @@ _KNEE = 6.0
 # A symmetric kernel cannot tell a margin from the mirror image of the frame. Each step then draws the margin
 # towards that by so many levels.
 _MIRROR_PULL = 0.6
-
-
-def schedule(problem: Problem, method: PlugAndPlay) -> tuple[Array, Array, Array]:
-    """For each step: the level and the trust of its data step, and the noise that its prior removes."""
-    defaults, dtype = _defaults(problem), problem.unit.dtype
-    contrast = problem.contrast / problem.unit
-    last = jnp.maximum(jnp.maximum(_LAST_IN_SIGMAS * problem.noise, defaults.least * contrast), 1e-2)
-    falls = jnp.linspace(0, 1, method.steps or defaults.steps, dtype=dtype)[::-1]
-    first = jnp.maximum(defaults.first * contrast, defaults.first_in_sigmas * problem.noise)
-    levels = last * jnp.maximum(first / last, 1) ** falls
-    is_colour = len(problem.middle) == 3 and problem.data.operator is not None and problem.regulariser is None
-    trust = jnp.asarray(method.trust, dtype) * (_COLOUR_TRUST if is_colour else 1)
-    return levels, trust + 0 * levels, jnp.asarray(method.strength, dtype) * levels * problem.unit
 
 
 def calibrated(problem: Problem, u: Array, level: Array) -> Problem:
@@ -171,7 +141,7 @@ def _fitted(
         return scale * (of_data + stiffness * scale * x + prior.hessian(scale * x))
 
     if tol is None and u.dtype != jnp.float64:
-        x, _ = conjugate_gradient(normal, scale * slope, None, 0.03, _defaults(problem).iterations)
+        x, _ = conjugate_gradient(normal, scale * slope, None, 0.03, defaults_for(problem).iterations)
     else:
         x, _ = conjugate_gradient(normal, scale * slope, None, 1e-9 if tol is None else tol, MAX_ITERATIONS)
     return jnp.maximum(u + unit * change(x), problem.floor)
@@ -197,7 +167,7 @@ def result_of(problem: Problem, estimate: Array, last_level: Array) -> Array:
     if data.operator is not None:
         return estimate
     # Where the last level is above the noise, the prior has removed detail that the kept pixels are sure of.
-    fraction = jnp.minimum(_LAST_IN_SIGMAS**2 * problem.likelihood.variance(estimate) / last_level**2, 1)
+    fraction = jnp.minimum(LAST_IN_SIGMAS**2 * problem.likelihood.variance(estimate) / last_level**2, 1)
     blend = data.observed + fraction * (estimate - data.observed)
     return blend if data.kept is None else jnp.where(data.kept, blend, estimate)
 
@@ -236,10 +206,3 @@ def _diagonal(problem: Problem, data: DataTerm) -> Array:
     if (blur := problem.blur) is None:
         return problem.gain**2 * weights.mean()
     return jnp.maximum(Convolution(blur.kernel**2).onto_scene(weights), 0)
-
-
-def _defaults(problem: Problem) -> _Defaults:
-    kind = type(problem.blur or problem.data.operator)
-    if problem.regulariser is not None:
-        return _DIRECT.get(kind, _DIRECT_FOR_OTHERS)
-    return _BY_OPERATOR.get(kind, _FOR_OTHERS)
