@@ -1,6 +1,6 @@
 """Each kind of work on JAX's default device, beside the CPU: how far the results differ, and the seconds.
 
-python -m benchmarks.devices [--side 512]
+python -m benchmarks.devices [--side 512] [--only best colour]
 """
 
 import argparse
@@ -76,9 +76,11 @@ def timed_on(device: jax.Device, case: Case, side: int) -> Timing:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=512)
-    side, device, rows, failures = parser.parse_args().side, jax.devices()[0], [], []
-    for name, case in CASES.items():
-        own, peer = (timed_on(place, case, side) for place in (device, jax.devices("cpu")[0]))
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    options = parser.parse_args()
+    side, device, rows, failures = options.side, jax.devices()[0], [], []
+    for name in options.only:
+        own, peer = (timed_on(place, CASES[name], side) for place in (device, jax.devices("cpu")[0]))
         difference = np.sqrt(np.mean((np.asarray(own.result) - np.asarray(peer.result)) ** 2))
         rows.append(
             (

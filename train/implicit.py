@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 import jdenoise as jd
@@ -43,11 +44,22 @@ class LastSteps(jd.Denoiser):
         return self.model.replace(steps=LEARNED_STEPS).solve(image, start=start, **options)
 
 
+@custom_vmap
+def _first_in_batch(steps: Array) -> Array:
+    """Under `vmap` every example waits for the one with the most steps, so there all take as many."""
+    return steps
+
+
+@_first_in_batch.def_vmap
+def _(axis_size: int, in_batched: Any, steps: Array) -> tuple[Array, bool]:
+    return steps[0], False
+
+
 def build_trainer(config: Config, start: Path | None, *version: Any) -> Trainer:
     trainer = experiment.build_trainer(config, start, *version)
 
     def loss(model: jd.Diffusion, example: Example) -> tuple[Array, Any]:
-        earlier = jax.random.choice(jax.random.key(example.seed), EARLIER_STEPS)
+        earlier = _first_in_batch(jax.random.choice(jax.random.key(example.seed), EARLIER_STEPS))
         return trainer.loss(LastSteps(model, earlier), example)
 
     return dataclasses.replace(trainer, loss=loss)

@@ -8,21 +8,28 @@ delete that file.
 """
 
 import argparse
+import dataclasses
+import functools
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
 import jdenoise as jd
 from jdenoise import methods
 from jdenoise.core.atomic import atomic_path
+from jdenoise.inference.threads import usable_cores
 from jdenoise.noise import estimation
 from jdenoise.training import run
 from jdenoise.training.checkpoints import Checkpoints
-from jdenoise.training.config import read_config
+from jdenoise.training.config import Config, read_config
 from jdenoise.training.experiment import build_trainer
+from jdenoise.training.trainer import Trainer
 from train import carried, implicit, noise_estimator, starts, volume
+from train.feeding import Echoed
+from train.stacking import on_stacks
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = {path.stem: path for path in [*sorted(methods.WEIGHTS.glob("*.npz")), estimation.WEIGHTS]}
@@ -30,12 +37,15 @@ OWN_TASKS = {
     "volume": volume.build_trainer,
     "estimator": noise_estimator.build_trainer,
     "implicit-grey": implicit.build_trainer,
+    "implicit-colour": implicit.build_trainer,
 }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=SHIPPED)
+    coming = {path.stem: methods.WEIGHTS / f"{path.stem}.npz" for path in carried.FOLDER.glob("*.toml")}
+    places = coming | SHIPPED
+    parser.add_argument("name", choices=places)
     parser.add_argument("data", type=Path)
     parser.add_argument("--out", type=Path, help="the run folder: runs/NAME by default")
     parser.add_argument("--set", action="append", default=[], help="as in --set training.steps=100")
@@ -45,12 +55,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     name, folder = options.name, options.out or Path("runs", options.name)
     path = ROOT / ("train" if name == "estimator" else "configs") / f"{name}.toml"
-    if (next_config := carried.FOLDER / f"{name}.toml").exists():
-        path = next_config
+    if name in coming and not options.warm:
+        path = carried.FOLDER / f"{name}.toml"
     config = read_config(path, options.set, data=options.data)
-    if start := SHIPPED[name] if options.warm else _from_grey(name, folder):
+    if start := places[name] if options.warm else _from_grey(name, folder):
         config = replace(config, model=None, training=replace(config.training, start=str(start.resolve())))
-    build, unfinished = OWN_TASKS.get(name, build_trainer), carried.FOLDER / f"{name}.npz"
+    build, unfinished = functools.partial(_trainer, name), carried.FOLDER / f"{name}.npz"
     is_shipped_recipe = not (options.set or options.warm)
     has_checkpoint = any((folder / run.CHECKPOINTS).glob("*[0-9]"))
     if options.carry:
@@ -66,8 +76,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         if outcome.step < config.training.steps:
             raise SystemExit("interrupted: run the same command to resume")
     if options.install:
-        with atomic_path(SHIPPED[name]) as scratch:
+        with atomic_path(places[name]) as scratch:
             shutil.copyfile(folder / run.MODEL, scratch)
+
+
+def _trainer(name: str, config: Config, *start: Any) -> Trainer:
+    trainer = OWN_TASKS.get(name, build_trainer)(config, *start)
+    if config.data.kind != "photographs":
+        return trainer
+    batches = Echoed(config, workers=max(usable_cores() - 2, 1))
+    return dataclasses.replace(trainer, batches=batches, optimizer=on_stacks(trainer.optimizer))
 
 
 def _from_grey(name: str, folder: Path) -> Path | None:

@@ -1,6 +1,7 @@
 """The start of a colour model: a grey one, whose treatment of brightness it keeps."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,9 +14,17 @@ CHROMA_FILTERS = 12  # for each of the two chroma directions
 _BRIGHTNESS, *_CHROMAS = cosine_basis(3)
 
 
-def in_colour(grey: jd.StagedDiffusion) -> jd.StagedDiffusion:
+def in_colour(grey: jd.StagedDiffusion | jd.Diffusion) -> jd.StagedDiffusion | jd.Diffusion:
     """An RGB model that treats brightness as `grey` does, and has untrained filters for chroma."""
+    if isinstance(grey, jd.Diffusion):
+        return grey.replace(diffusivity=_bank_with_chroma(grey.diffusivity))
     return grey.replace(stages=tuple(map(_with_chroma, grey.stages)))
+
+
+def _bank_with_chroma(bank: jd.FilterBank) -> jd.FilterBank:
+    network = bank.diffusivity
+    levels = tuple(level | _network_with_chroma(level, len(level["gate"])) for level in network.levels)
+    return jd.FilterBank(network.replace(levels=levels), tuple(map(_colour_filters, bank.filters)))
 
 
 def _with_chroma(stage: jd.FilterStage | jd.NonLocalStage) -> jd.FilterStage | jd.NonLocalStage:
@@ -24,12 +33,17 @@ def _with_chroma(stage: jd.FilterStage | jd.NonLocalStage) -> jd.FilterStage | j
     count, filters = len(stage.filters), _colour_filters(stage.filters)
     if stage.skew is not None:
         stage = stage.replace(skew=_grown(np.kron(_BRIGHTNESS, stage.skew), count, 1, 0, 0))
-    return stage.replace(
-        filters=filters,
-        response_weights=_grown(stage.response_weights, count, sensed, 1, 0),
-        gate=_grown(stage.gate, count, gated, 0, 0),
-        gate_bias=_grown(stage.gate_bias, count, gated, 0, -2),
-    )
+    return stage.replace(filters=filters, **_network_with_chroma(vars(stage), count, sensed, gated))
+
+
+def _network_with_chroma(
+    weights: dict[str, Any], count: int, sensed: int = 1, gated: int = 1
+) -> dict[str, Any]:
+    return {
+        "response_weights": _grown(weights["response_weights"], count, sensed, 1, 0),
+        "gate": _grown(weights["gate"], count, gated, 0, 0),
+        "gate_bias": _grown(weights["gate_bias"], count, gated, 0, -2),
+    }
 
 
 def _colour_filters(grey: jax.Array) -> np.ndarray:

@@ -3,6 +3,7 @@
 python docs/figures/learned.py
 """
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -24,13 +25,18 @@ def filters_and_conductances() -> None:
     stages = np.linspace(0, len(model.stages) - 1, 4).round().astype(int)
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     for index, (above, below) in zip(stages, figure.subplots(2, len(stages)).T, strict=True):
-        filters = np.reshape(model.stages[index].filters, (-1, 6, 6))
+        filters = np.asarray(model.stages[index].filters[:32])
+        side = math.isqrt(filters.shape[1])
+        filters = filters.reshape(-1, side, side)
         filters = filters - filters.mean((1, 2), keepdims=True)
         framed = np.pad(filters / abs(filters).max((1, 2), keepdims=True), ((0, 0), (0, 1), (0, 1)))
         above.imshow(
-            np.block([list(row) for row in framed.reshape(-1, 8, 7, 7)]), cmap="RdBu", vmin=-1, vmax=1
+            np.block([list(row) for row in framed.reshape(-1, 8, side + 1, side + 1)]),
+            cmap="RdBu",
+            vmin=-1,
+            vmax=1,
         )
-        above.set_title(f"stage {index + 1}: filters", fontsize=10)
+        above.set_title(f"stage {index + 1}: the first filters", fontsize=10)
         figure.colorbar(below.imshow(conductances[index].mean(0), cmap="magma"), shrink=0.7)
         below.set_title("mean conductance", fontsize=10)
         for axes in (above, below):

@@ -34,7 +34,7 @@ def build_trainer(config: Config, start: Path | None = None, began_in: int = VER
     training, model = config.training, start or _model(config)
     loss = catalogue.registered(training.loss) or training.loss
     if config.data.kind == "photographs":
-        data = _photographs(config)
+        data = photographs(config)
     else:
         data = _data(config, model, is_blind=loss in BLIND_LOSSES, may_cut=began_in > 1)
     operator = config.operator and _operator(config.operator, len(data.feed.shape) - 1)
@@ -94,7 +94,7 @@ def _data(config: Config, model: Any, *, is_blind: bool, may_cut: bool) -> Train
     )
 
 
-def _photographs(config: Config) -> TrainingData:
+def photographs(config: Config) -> TrainingData:
     from jdenoise.training.photographs import Photographs
 
     data, training = config.data, config.training

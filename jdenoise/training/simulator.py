@@ -77,7 +77,9 @@ def simulate(clean: np.ndarray, rng: Generator, kind: str | None = None) -> Simu
 
 def whitened_pair(clean: np.ndarray, rng: Generator) -> Pair:
     """A noisy picture and its target as a denoiser gets them for real noise: white, of deviation 1."""
-    simulation = simulate(clean, rng, str(rng.choice(["camera", "camera", "correlated", "shot", "speckle"])))
+    kinds = ["camera", "camera", "correlated", "shot", "speckle"]
+    # No whitening evens out the streaks of CT, so the denoiser has to know them.
+    simulation = simulate(clean, rng, str(rng.choice(kinds + ["tomography"] * (clean.shape[-1] == 1))))
     noise, centre = simulation.true_noise(), float(simulation.clean.mean())
     dense = DenseNoise.of(noise, clean.shape[-1], ())
     removal = run_on_host_numbers(removal_for, dense, Scene(mean=centre), 1.0, True, np.float32(0))
