@@ -45,10 +45,16 @@ def with_significant(
 ) -> Array:
     """`denoised` with what is significant in `noisy`, whose noise should be white with deviation `sigma`.
 
-    Both are `(*spatial, channels)`, with padding beyond `extent`. Each plane of a volume is treated alone,
-    in the mixtures of channels that the orthogonal matrix `colours` has as rows. A derivative holds the
-    support fixed. What exceeds a threshold by less than the fraction `margin` does not count.
+    Both are `(*spatial, channels)`, with padding beyond `extent`. Each plane across a volume's shortest axis
+    is treated alone, in the mixtures of channels that the orthogonal matrix `colours` has as rows.
+    A derivative holds the support fixed. What exceeds a threshold by less than the fraction `margin` does
+    not count.
     """
+    if noisy.ndim == 4 and (axis := int(np.argmin(noisy.shape[:3]))):
+        arrays = jnp.broadcast_arrays(noisy, denoised, is_data)
+        noisy, denoised, is_data = (array.swapaxes(0, axis) for array in arrays)
+        extent = [extent[k] for k in ((1, 0, 2) if axis == 1 else (2, 1, 0))]
+        return with_significant(noisy, denoised, sigma, colours, is_data, extent, margin).swapaxes(0, axis)
     *_, height, width, channels = noisy.shape
     rows, columns = jnp.indices((height, width), sparse=True)
     is_inside = (rows < extent[-2]) & (columns < extent[-1])
@@ -72,7 +78,13 @@ def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any, ma
     sizes = _block_means(abs(jax.lax.stop_gradient(residual)), _BLOCK)
     weights = jnp.minimum(sizes, (sizes**2).sum() / (sizes.sum() + 1e-12))
     weights /= weights.sum() + 1e-12
-    sigma = jnp.minimum(sigma, _LEFT_IN * _DEVIATION_PER_SIZE * (weights * sizes).sum() + 1e-9)
+    # Padding is no sign of weak noise, and in a narrow picture it fills most of every block.
+    rows, columns = (
+        (side - _BLOCK * jnp.arange(count, dtype=sizes.dtype)).clip(0, _BLOCK) / _BLOCK
+        for side, count in zip(jnp.asarray(extent, sizes.dtype), sizes.shape, strict=True)
+    )
+    size = (weights * sizes).sum() / ((weights * jnp.outer(rows, columns)).sum() + 1e-12)
+    sigma = jnp.minimum(sigma, _LEFT_IN * _DEVIATION_PER_SIZE * size + 1e-9)
     scene, sigma = jax.lax.stop_gradient((scene, sigma))
     waves = _significant_waves(residual, sigma**2 * extent[0] * extent[1])
     residual, scene = residual - waves, scene + jax.lax.stop_gradient(waves)

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import jdenoise as jd
+from jdenoise import methods
 from jdenoise.training import scenes, simulator
 from tests.pictures import gain_db, rms
 
@@ -142,3 +143,23 @@ def test_a_guess_leaves_no_scene_worse_that_is_not_a_random_field_itself(kind):
     pairs = (simulated(kind, seed, scene) for seed, scene in enumerate(chosen[:6]))
     gains = [gain_db(jd.denoise(noisy, "fast"), noisy, clean) for clean, noisy in pairs]
     assert min(gains) > -0.1 and np.median(gains) > 3
+
+
+@pytest.mark.parametrize("shape", [(128, 2), (1, 128), (32, 32, 2), (32, 1, 32)])
+def test_the_noise_of_a_narrow_picture_is_not_given_back(shape):
+    noisy, bare = jd.add_noise(np.zeros(shape), 20), methods.get("fast").replace(keeps_significant=False)
+    if len(shape) == 3:
+        bare = methods.get("fast", "volume").replace(planar=bare)
+    results = [jd.denoise(noisy, method, sigma=20, channel_axis=None) for method in ("fast", bare)]
+    assert rms(*results) < 0.5
+
+
+def test_a_faint_star_is_kept_whichever_axis_of_a_volume_is_short():
+    star = 100 * np.exp(-((ROWS[:32, :32] - 16) ** 2 + (COLUMNS[:32, :32] - 16) ** 2) / 4.5)
+    noisy = jd.add_noise(star, 20)
+    results = [
+        jd.denoise(np.expand_dims(noisy, axis), "fast", sigma=20, channel_axis=None).squeeze()
+        for axis in (0, 2)
+    ]
+    np.testing.assert_allclose(*results, atol=0.01)
+    assert results[1][14:19, 14:19].sum() > 0.85 * noisy[14:19, 14:19].sum()
