@@ -59,7 +59,7 @@ def table(folder: Path) -> None:
         """A peer gets the best of its settings for these very pictures."""
         pairs = [(observe(clean), clean) for clean in pictures]
         for name, settings in (
-            {m: [functools.partial(ours, method=m)] for m in ("best", "fast")} | peers
+            {m: [functools.partial(ours, method=m)] for m in ("best", "fast", "implicit")} | peers
         ).items():
             decibels, seconds = max(scored(method, pairs) for method in settings)
             rows.append([problem, name, f"{decibels:.2f}", f"{seconds:.3f}"])
@@ -141,13 +141,21 @@ def ratio() -> None:
     denoise = functools.partial(jd.denoise, jd.add_noise(clean, 25), sigma=25)
     for problem, kernel in kernels().items():
         restore = functools.partial(jd.restore, blurred(clean, kernel), jd.Blur(kernel), sigma=SIGMA)
-        # In turns, so that both meet the same load on the machine.
-        turns = [[timed(run, repeats=0).first for run in (restore, denoise)] for _ in range(4)]
-        seconds, denoising = np.median(turns[1:], 0)
-        rows.append([problem, f"{seconds:.2f}", f"{denoising:.2f}", f"{seconds / denoising:.1f}"])
-    print_table(
-        "512x512, warm seconds (the target is 20 times)", ["blur", "restore", "denoise", "times"], rows
-    )
+        runs = restore, denoise, functools.partial(restore, "implicit")
+        # In turns, so that all meet the same load on the machine.
+        turns = [[timed(run, repeats=0).first for run in runs] for _ in range(4)]
+        seconds, denoising, direct = np.median(turns[1:], 0)
+        rows.append(
+            [problem, *(f"{x:.2f}" for x in (seconds, denoising, seconds / denoising, direct / seconds))]
+        )
+    header = [
+        "blur",
+        "restore",
+        "denoise",
+        "times (the target is 20)",
+        "implicit over best (the target is 1)",
+    ]
+    print_table("512x512, warm seconds", header, rows)
 
 
 def restore_a_photograph(problem: str) -> None:
