@@ -46,6 +46,7 @@ def estimate_noise(
         expect: `"outliers"`, `"rows"`, `"columns"`, or several. Hot pixels and offsets of lines can be
             signal, so only this makes them noise. Without it, a warning says when they seem to be there.
 
+    >>> import numpy as np
     >>> import jdenoise as jd
     >>> round(estimate_noise(jd.add_noise(np.zeros((128, 128)), 4)).sigma)
     4
