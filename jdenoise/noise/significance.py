@@ -45,12 +45,13 @@ def with_significant(
 ) -> Array:
     """`denoised` with what is significant in `noisy`, whose noise should be white with deviation `sigma`.
 
-    Both are `(*spatial, channels)`, with padding beyond `extent`. Each plane across a volume's shortest axis
-    is treated alone, in the mixtures of channels that the orthogonal matrix `colours` has as rows.
-    A derivative holds the support fixed. What exceeds a threshold by less than the fraction `margin` does
-    not count.
+    Both are `(*spatial, channels)`, with padding beyond `extent`. Each plane of a volume is treated alone:
+    across its first axis, or across one that is thin. Channels are taken in the mixtures that the orthogonal
+    matrix `colours` has as rows. A derivative holds the support fixed. What exceeds a threshold by less than
+    the fraction `margin` does not count.
     """
-    if noisy.ndim == 4 and (axis := int(np.argmin(noisy.shape[:3]))):
+    # No window is thinner than a block unless its volume is, so all windows choose the same planes.
+    if noisy.ndim == 4 and (axis := int(np.minimum(noisy.shape[:3], _BLOCK).argmin())):
         arrays = jnp.broadcast_arrays(noisy, denoised, is_data)
         noisy, denoised, is_data = (array.swapaxes(0, axis) for array in arrays)
         extent = [extent[k] for k in ((1, 0, 2) if axis == 1 else (2, 1, 0))]
