@@ -16,7 +16,7 @@ from jax import Array
 
 from jdenoise.core.branching import only_if
 from jdenoise.imaging.smoothing import local_mean, mirror_places
-from jdenoise.noise.removal import DenseNoise
+from jdenoise.noise.removal import DenseNoise, headroom
 from jdenoise.noise.spectrum import filtered
 
 # The probe's size, in deviations of the noise. A smaller one would drown in a solver's tolerance.
@@ -75,7 +75,9 @@ def error_of(
     chance = _CHANCE * jnp.mean(noise.spectrum**4) ** 0.5
     lost = jnp.maximum(removed + followed - (1 + chance) * variance, 0)
     # No error is less than the noise that passes, which a probe measures more steadily in flat regions.
-    error = jnp.where(deviation > 0, unit * jnp.sqrt(jnp.maximum(followed, passed) + lost), 0)
+    # The rest is detail that the method gave up, in proportion to the variance that it assumed.
+    given_up = headroom(noise) ** 2 * jnp.maximum(followed - passed, 0)
+    error = jnp.where(deviation > 0, unit * jnp.sqrt(passed + given_up + lost), 0)
     return jnp.where(is_data, error, np.nan).astype(pixels[0].dtype)
 
 

@@ -174,7 +174,7 @@ def removal_for(
         _whitening(noise, own, is_fitted),
         _clipping(own, jnp.isfinite(law.low), jnp.isfinite(law.high)),
         (scaled(scene.pile_ups[0]), scaled(scene.pile_ups[1])),
-        strength * jnp.where(jnp.max(noise.spectrum) > jnp.min(noise.spectrum), _HEADROOM, 1),
+        strength * headroom(noise),
         jnp.where(is_fitted, jnp.where(strength < 1, strength, 1), 0.0),
     )
     return Removal(units, *jax.tree.map(lambda x: x if x.dtype == bool else x.astype(like.dtype), parts))
@@ -201,3 +201,8 @@ def _clipping(law: NoiseModel, has_low: Array, has_high: Array) -> Clipping:
         jnp.stack([has_low, has_high]) & is_plain
     )
     return Clipping(law.low, law.high, at_low, at_high)
+
+
+def headroom(noise: DenseNoise) -> Array:
+    """The factor by which a method is told that this noise is stronger than it is."""
+    return jnp.where(jnp.max(noise.spectrum) > jnp.min(noise.spectrum), _HEADROOM, 1)
