@@ -29,7 +29,6 @@ from jdenoise.training.experiment import build_trainer
 from jdenoise.training.trainer import Trainer
 from train import carried, implicit, noise_estimator, starts, volume
 from train.feeding import Echoed
-from train.stacking import on_stacks
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = {path.stem: path for path in [*sorted(methods.WEIGHTS.glob("*.npz")), estimation.WEIGHTS]}
@@ -57,11 +56,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     path = ROOT / ("train" if name == "estimator" else "configs") / f"{name}.toml"
     if name in coming and not options.warm:
         path = carried.FOLDER / f"{name}.toml"
+    is_shipped_recipe = not (options.set or options.warm)
+    if is_shipped_recipe and (grey := name.replace("-colour", "-grey")) != name and grey in coming:
+        raise SystemExit(f"{name} starts from {grey}, which is unfinished: train and install that first")
     config = read_config(path, options.set, data=options.data)
     if start := places[name] if options.warm else _from_grey(name, folder):
         config = replace(config, model=None, training=replace(config.training, start=str(start.resolve())))
     build, unfinished = functools.partial(_trainer, name), carried.FOLDER / f"{name}.npz"
-    is_shipped_recipe = not (options.set or options.warm)
     has_checkpoint = any((folder / run.CHECKPOINTS).glob("*[0-9]"))
     if options.carry:
         if not (is_shipped_recipe and has_checkpoint):
@@ -84,8 +85,7 @@ def _trainer(name: str, config: Config, *start: Any) -> Trainer:
     trainer = OWN_TASKS.get(name, build_trainer)(config, *start)
     if config.data.kind != "photographs":
         return trainer
-    batches = Echoed(config, workers=max(usable_cores() - 2, 1))
-    return dataclasses.replace(trainer, batches=batches, optimizer=on_stacks(trainer.optimizer))
+    return dataclasses.replace(trainer, batches=Echoed(config, workers=max(usable_cores() - 2, 1)))
 
 
 def _from_grey(name: str, folder: Path) -> Path | None:

@@ -12,9 +12,7 @@ from jdenoise.imaging import labelled
 from jdenoise.imaging.pictures import Picture, batch_members
 from jdenoise.inference.measuring import measure_picture, warn_of_suspicion
 from jdenoise.inference.measuring_stacks import measure_stack
-from jdenoise.inference.sampling import (
-    Sampler,
-)
+from jdenoise.inference.sampling import Sampler
 from jdenoise.noise import EXPECTABLE
 from jdenoise.noise.model import NoiseModel
 from jdenoise.noise.sample import Expected

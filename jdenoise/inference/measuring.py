@@ -14,11 +14,7 @@ from jdenoise.imaging.pictures import Picture
 from jdenoise.inference.colours import in_passes
 from jdenoise.inference.core import with_broadcasting
 from jdenoise.inference.programs import run, run_in_full_precision, run_on_host_numbers
-from jdenoise.inference.sampling import (
-    Sample,
-    Sampler,
-    take_sample,
-)
+from jdenoise.inference.sampling import Sample, Sampler, take_sample
 from jdenoise.noise import EXPECTABLE
 from jdenoise.noise.clipping import limits_of
 from jdenoise.noise.estimation import BLOCKS, read_noise, read_white_noise, shipped_weights

@@ -143,9 +143,10 @@ def _pooled_over_matches(
         weights = jax.nn.softmax(likeness + jnp.log(confidence + 1e-30), 0)
         weights *= jnp.minimum(confidence.sum(0, keepdims=True), 1)
         # Written out, since XLA's reduction over a leading axis is twenty times slower here.
-        pooled = [add_up(jnp.unstack(weights[..., None, None] * part)) for part in (differences, lost)]
+        # And with each patch as one row, since its gradient is slow to sum beside an axis of one channel.
+        pooled = [add_up(jnp.unstack(weights[..., None] * lax.collapse(x, 2))) for x in (differences, lost)]
         trust = jnp.stack([(weights * distances).sum(0) + 0.01, (weights**2).sum(0) + 1e-3], -1)
-        return [lax.collapse(part, 1) for part in (own, *pooled)], trust
+        return [lax.collapse(own, 1), *pooled], trust
 
     by_square = map_batched(pool, (matching.origins(u.shape[1:]), *map(matching.to_squares, kernel)))
     return jax.tree.map(lambda values: matching.from_squares(values, kernel.shape[1:]), by_square)

@@ -205,4 +205,5 @@ def _clipping(law: NoiseModel, has_low: Array, has_high: Array) -> Clipping:
 
 def headroom(noise: DenseNoise) -> Array:
     """The factor by which a method is told that this noise is stronger than it is."""
+    # A flat spectrum needs none, so `has_spectrum` would not do.
     return jnp.where(jnp.max(noise.spectrum) > jnp.min(noise.spectrum), _HEADROOM, 1)

@@ -61,30 +61,29 @@ def with_significant(
     is_inside = (rows < extent[-2]) & (columns < extent[-1])
     residual = jnp.where(is_data & is_inside[..., None], noisy - denoised, 0)
     padding = (0, 0), (0, -height % _BLOCK), (0, -width % _BLOCK)
+    coverage = _block_means(jnp.pad(is_inside, padding[1:]).astype(residual.dtype), _BLOCK)
 
     def planes(picture: Array) -> Array:
         mixed = jnp.tensordot(colours, picture, (1, -1), precision="highest")
         return jnp.pad(mixed.reshape(-1, height, width), padding)
 
     def part(both: tuple[Array, Array]) -> Array:
-        return _significant_part(*both, sigma, extent[-2:], margin)[:height, :width]
+        return _significant_part(*both, sigma, extent[-2:], coverage, margin)[:height, :width]
 
     parts = map_batched(part, (planes(residual), planes(denoised))).reshape(channels, *noisy.shape[:-1])
     return denoised + jnp.tensordot(parts, colours, (0, 0), precision="highest").astype(denoised.dtype)
 
 
-def _significant_part(residual: Array, scene: Array, sigma: Any, extent: Any, margin: float) -> Array:
-    """Of one plane's residual. `scene` is the denoised plane."""
+def _significant_part(
+    residual: Array, scene: Array, sigma: Any, extent: Any, coverage: Array, margin: float
+) -> Array:
+    """Of one plane's residual. `scene` is the denoised plane, and `coverage` the part of each block in it."""
     # Blocks from which little was removed, such as masks and saturated regions, say little about the noise.
     sizes = _block_means(abs(jax.lax.stop_gradient(residual)), _BLOCK)
     weights = jnp.minimum(sizes, (sizes**2).sum() / (sizes.sum() + 1e-12))
     weights /= weights.sum() + 1e-12
     # Padding is no sign of weak noise, and in a narrow picture it fills most of every block.
-    rows, columns = (
-        (side - _BLOCK * jnp.arange(count, dtype=sizes.dtype)).clip(0, _BLOCK) / _BLOCK
-        for side, count in zip(jnp.asarray(extent, sizes.dtype), sizes.shape, strict=True)
-    )
-    size = (weights * sizes).sum() / ((weights * jnp.outer(rows, columns)).sum() + 1e-12)
+    size = (weights * sizes).sum() / ((weights * coverage).sum() + 1e-12)
     sigma = jnp.minimum(sigma, _LEFT_IN * _DEVIATION_PER_SIZE * size + 1e-9)
     scene, sigma = jax.lax.stop_gradient((scene, sigma))
     waves = _significant_waves(residual, sigma**2 * extent[0] * extent[1])

@@ -103,6 +103,14 @@ def test_a_folder_with_no_checkpoint_does_not_replace_a_carried_run(tmp_path, mo
     assert (tmp_path / "fast-grey.npz").read_bytes() == b"weights"
 
 
+def test_a_colour_run_waits_for_the_grey_weights_that_it_starts_from(tmp_path, monkeypatch):
+    monkeypatch.setattr(carried, "FOLDER", tmp_path)
+    (tmp_path / "fast-grey.toml").touch()
+    with pytest.raises(SystemExit, match="starts from fast-grey, which is unfinished"):
+        shipped.main(["fast-colour", str(tmp_path), "--out", str(tmp_path / "run")])
+    assert not (tmp_path / "run").exists()
+
+
 @pytest.mark.parametrize(
     "name", ["best-grey", "fast-grey", "best-colour", "fast-colour", "volume", "implicit-grey"]
 )

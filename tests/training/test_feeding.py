@@ -1,34 +1,12 @@
-"""What the recipes add to keep an accelerator busy."""
+"""The batches that keep an accelerator busy."""
 
-import jax
 import numpy as np
-import optax
 import pytest
 
 from jdenoise.training.config import read_config
 from jdenoise.training.experiment import photographs
-from jdenoise.training.optimizers import make_optimizer
 from tests import pictures
 from train import feeding, shipped
-from train.stacking import on_stacks
-
-
-def test_an_optimiser_takes_the_same_steps_on_stacks():
-    shapes, rng = {"a": (3, 3), "b": (3,), "c": (3, 3), "d": (), "e": (2, 2)}, np.random.default_rng(0)
-    start, *gradients = ({n: np.float32(rng.normal(size=s)) for n, s in shapes.items()} for _ in range(5))
-
-    def ended(optimizer):
-        params, state, update = start, optimizer.init(start), jax.jit(optimizer.update)
-        for gradient in gradients:
-            steps, state = update(gradient, state, params)
-            params = optax.apply_updates(params, steps)
-        return params
-
-    soap = make_optimizer("soap", 0.1, 10, clip=1.0, weight_decay=0.5)
-    stacked, plain = ended(on_stacks(soap)), ended(soap)
-    for name in shapes:
-        np.testing.assert_allclose(stacked[name], plain[name], atol=1e-3)
-        assert np.abs(plain[name] - start[name]).max() > 0.02
 
 
 @pytest.mark.slow
